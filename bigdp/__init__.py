@@ -1,0 +1,32 @@
+"""Grid-based dynamic programming on grids bigger than RAM."""
+
+from bigdp import shapes, systems
+from bigdp.errors import BigdpError, Stopped
+from bigdp.model.grid import Grid
+from bigdp.model.reachability import Reachability
+from bigdp.model.sets import Ball, Box, Finite, Product
+from bigdp.model.system import System
+from bigdp.model.table import Table
+from bigdp.results.result import Result
+from bigdp.solve import open, plan, solve
+from bigdp.version import VERSION as __version__
+
+__all__ = [
+    "Ball",
+    "BigdpError",
+    "Box",
+    "Finite",
+    "Grid",
+    "Product",
+    "Reachability",
+    "Result",
+    "Stopped",
+    "System",
+    "Table",
+    "__version__",
+    "open",
+    "plan",
+    "shapes",
+    "solve",
+    "systems",
+]

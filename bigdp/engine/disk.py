@@ -1,0 +1,49 @@
+"""The disk that a store is on: its free space and its speed."""
+
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from bigdp.engine.plan import DiskSpeed
+from bigdp.errors import InputError
+from bigdp.store.chunks import BLOCK, transfer
+from bigdp.store.paths import Paths
+from bigdp.units import format_bytes
+
+_PROBE_BYTES, _PROBE_FILES = 2**22, 12
+
+
+def _nearest_folder(path: Path) -> Path:
+    return next(folder for folder in (path, *path.parents) if folder.is_dir())
+
+
+def check_space(paths: Paths, needed: int) -> None:
+    """What the store holds already counts as free: it is part of the peak, or is about to be overwritten."""
+    folders = [folder for folder in (paths.value, paths.chunks) if folder.is_dir()]
+    held = sum(file.stat().st_size for folder in folders for file in folder.iterdir() if file.is_file())
+    free = shutil.disk_usage(_nearest_folder(paths.root)).free
+    if needed > free + held:
+        raise InputError(
+            f"This solve needs {format_bytes(needed)} of disk, but {paths.root} has room for only "
+            f"{format_bytes(free + held)}. Free some space, put the store on another disk, or keep fewer times."
+        )
+
+
+def measure_speed(near: Path) -> DiskSpeed:
+    """Time a few chunk-sized files in a temporary folder there. Typical figures stand in if that is not allowed."""
+    block = np.random.default_rng(0).integers(0, 256, _PROBE_BYTES + BLOCK, np.uint8)
+    block = block[-block.ctypes.data % BLOCK :]
+    seconds = []
+    try:
+        with tempfile.TemporaryDirectory(dir=_nearest_folder(near), prefix=".bigdp-probe-") as folder:
+            for write in (True, True, False):  # a solve mostly writes over old files, which is the faster kind
+                began = time.perf_counter()
+                for number in range(_PROBE_FILES):
+                    transfer(Path(folder, str(number)), block, _PROBE_BYTES, write=write)
+                seconds.append(time.perf_counter() - began)
+    except OSError:
+        return DiskSpeed()
+    return DiskSpeed(read=_PROBE_BYTES * _PROBE_FILES / seconds[2], write=_PROBE_BYTES * _PROBE_FILES / seconds[1])

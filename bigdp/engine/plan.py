@@ -1,0 +1,96 @@
+"""What a solve will take, and the question that a method answers with it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from bigdp.chunking import Chunking
+from bigdp.engine.resources import Resources
+from bigdp.units import format_bytes, format_seconds
+
+
+@dataclass(frozen=True)
+class DiskSpeed:
+    """Bytes per second."""
+
+    read: float = 2.0e9
+    write: float = 0.8e9
+
+    def seconds(self, read: float, written: float) -> float:
+        return read / self.read + written / self.write
+
+
+def overlapped(cpu_seconds: float, disk_seconds: float) -> float:
+    """Transfers run beside the compute, but the two do not hide each other fully."""
+    return max(cpu_seconds, disk_seconds) + 0.25 * min(cpu_seconds, disk_seconds)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """All that a plan depends on besides the problem."""
+
+    chunking: Chunking
+    resources: Resources
+    stored: bool  # without a store, everything stays in RAM
+    clustered: bool  # on a cluster, everything goes through the store
+    checkpoint_every: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """What a solve will take. Sizes are in bytes; `memory` and `disk` are peaks, and `seconds` is an estimate."""
+
+    nodes: int
+    steps: int  # time steps, or at most this many sweeps
+    memory: int  # of the whole process; on a cluster, of each worker
+    disk: int
+    bytes_read: int
+    bytes_written: int
+    cpu_seconds: float  # with all threads and workers busy
+    streamed: bool
+    threads: int
+    workers: int
+    parallel_tasks: int  # pieces of work that threads can take at the same time
+    chunks: int
+    chunk_shape: tuple[int, ...]
+    strategy: str
+    schedule: Any = field(repr=False, compare=False)  # the method's own
+    disk_speed: DiskSpeed = DiskSpeed()
+
+    @property
+    def disk_seconds(self) -> float:
+        return self.disk_speed.seconds(self.bytes_read, self.bytes_written) / self.workers
+
+    @property
+    def seconds(self) -> float:
+        if self.streamed:
+            return overlapped(self.cpu_seconds, self.disk_seconds)
+        return self.cpu_seconds + self.disk_seconds
+
+    @property
+    def limited_by(self) -> str:
+        return "disk" if self.disk_seconds > self.cpu_seconds else "cpu"
+
+    def on_disk(self, speed: DiskSpeed) -> "Plan":
+        return replace(self, disk_speed=speed)
+
+    def to_dict(self) -> dict[str, Any]:
+        figures = {name: value for name, value in vars(self).items() if name not in ("schedule", "disk_speed")}
+        return figures | {name: getattr(self, name) for name in ("disk_seconds", "seconds", "limited_by")}
+
+    def __str__(self) -> str:
+        workers = f" on each of {self.workers} workers" if self.workers > 1 else ""
+        rows = {
+            "nodes": f"{self.nodes:,}",
+            "steps": f"{self.steps:,}",
+            "chunks": f"{self.chunks:,} of shape {self.chunk_shape}",
+            "schedule": self.strategy,
+            "threads": f"{self.threads}{workers}, sharing {self.parallel_tasks:,} tasks at a time",
+            "peak RAM": format_bytes(self.memory) + workers,
+            "peak disk": format_bytes(self.disk) + ("" if self.streamed else " (with a store)"),
+            "bytes moved": f"{format_bytes(self.bytes_read)} read, {format_bytes(self.bytes_written)} written",
+            "estimated time": f"{format_seconds(self.seconds)}, limited by {self.limited_by.replace('cpu', 'CPU')}",
+        }
+        return "\n".join(f"{name:<15} {text}" for name, text in rows.items())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))

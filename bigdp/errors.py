@@ -1,0 +1,21 @@
+"""Every error that bigdp raises on purpose."""
+
+
+class BigdpError(Exception):
+    """The root of every error raised on purpose."""
+
+
+class InputError(BigdpError, ValueError):
+    """The problem or the settings are refused; nothing was touched."""
+
+
+class StoreError(BigdpError):
+    """A store is damaged, locked, or could not be written."""
+
+
+class NumericalError(BigdpError):
+    """NaN or overflow appeared during a solve."""
+
+
+class Stopped(BigdpError):
+    """A solve ended early on a signal or a time limit; the same call resumes it."""

@@ -1,0 +1,1 @@
+"""Machine code for chunk updates, generated from expressions."""

@@ -1,0 +1,25 @@
+"""The method for each kind of problem."""
+
+from typing import Protocol
+
+from bigdp.engine.job import Job
+from bigdp.engine.plan import Conditions, Plan
+from bigdp.model.problem import TracedProblem
+from bigdp.model.reachability import TracedReachability
+
+
+class Method(Protocol):
+    def plan(self, conditions: Conditions) -> Plan:
+        """No compiling and no I/O. A plan may stream although there is no store; `solve` then refuses it."""
+
+    def run(self, plan: Plan, job: Job) -> None:
+        """Go on from the job's last commit until every frame is kept."""
+
+
+def method_for(problem: TracedProblem) -> Method:
+    """Methods are imported on demand: they bring in Numba, which reading a store does not need."""
+    if isinstance(problem, TracedReachability):
+        from bigdp.methods.reachability import ReachabilityMethod
+
+        return ReachabilityMethod(problem)
+    raise AssertionError(problem.kind)

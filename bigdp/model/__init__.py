@@ -1,0 +1,1 @@
+"""What users describe: grids, input sets, shapes, systems and problems."""

@@ -1,0 +1,131 @@
+"""Targets, obstacles and warm starts: shapes, functions and arrays, bound to a grid."""
+
+import hashlib
+import inspect
+import itertools
+import math
+import mmap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bigdp.errors import InputError
+from bigdp.model import checks
+from bigdp.model.grid import Grid
+from bigdp.model.shapes import Shape
+from bigdp.symbolic.expr import CONDITIONS, TIME, Expr, const, node, symbol, symbols
+from bigdp.symbolic.samples import Samples
+from bigdp.symbolic.trace import as_array, as_outputs, trace
+from bigdp.symbolic.traced import Traced
+
+_BLOCK_NODES = 2**18
+
+
+class ArrayField:
+    """A user's array that broadcasts to the grid. It is read a block at a time and never changed."""
+
+    def __init__(self, array: Any, grid: Grid, name: str) -> None:
+        given = tuple(array.shape)
+        self.array, self.grid, self.name = array, grid, name
+        self.shape = (1,) * (grid.ndim - len(given)) + given
+        if len(given) > grid.ndim or any(n not in (1, m) for n, m in zip(self.shape, grid.shape)):
+            raise InputError(
+                f"{name} has shape {given}, which does not broadcast to the grid's {grid.shape}. Give it length 1 on "
+                "the axes it does not depend on; for a field that changes in time, give a function f(t, x)."
+            )
+        if np.dtype(array.dtype).kind not in "iuf":
+            raise InputError(f"{name} holds {array.dtype} values, but must hold real numbers, negative inside.")
+
+    def read(self, box: tuple[slice, ...]) -> np.ndarray:
+        """The values in a box of the grid, with length 1 where the array has it."""
+        own = tuple(slice(None) if n == 1 else part for n, part in zip(self.shape, box))
+        block = self.array[own[len(own) - len(self.array.shape) :]]
+        values = np.array(block.compute(scheduler="synchronous") if hasattr(block, "compute") else block)
+        self._unmap()
+        return values.reshape((1,) * (self.grid.ndim - values.ndim) + values.shape)
+
+    @property
+    def read_overhead(self) -> int:
+        """Memory that one read may take beyond its result: zarr and dask load whole chunks of their own."""
+        own = getattr(self.array, "chunksize", None) or getattr(self.array, "chunks", None)
+        is_shape = isinstance(own, tuple) and all(isinstance(n, int) for n in own)
+        return 4 * math.prod(own) * np.dtype(self.array.dtype).itemsize if own and is_shape else 0
+
+    def _unmap(self) -> None:
+        """Mapped pages count against the budget. Dropping them is safe unless they are copy-on-write."""
+        mapping = getattr(self.array, "_mmap", None)
+        if mapping is not None and self.array.mode != "c":
+            mapping.madvise(mmap.MADV_DONTNEED)
+
+    def blocks(self) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
+        """The array's own values in C order, a few MB at a time."""
+        limit = max(_BLOCK_NODES, self.read_overhead // 16)
+        cut = next(k for k in range(len(self.shape)) if math.prod(self.shape[k + 1 :]) <= limit)
+        step = limit // math.prod(self.shape[cut + 1 :])
+        for *lead, start in itertools.product(*map(range, self.shape[:cut]), range(0, self.shape[cut], step)):
+            box = (*(slice(k, k + 1) for k in lead), slice(start, start + step))
+            box += (slice(None),) * (len(self.shape) - len(box))
+            yield box, self.read(box)
+
+    def digest(self) -> str:
+        content = hashlib.sha256(repr(self.shape).encode())
+        for _, values in self.blocks():
+            content.update(np.ascontiguousarray(values, dtype="<f8").data)
+        return content.hexdigest()[:32]
+
+    def as_expression(self) -> Expr:
+        """The array as a table in the node numbers i0, i1, ..."""
+        values = np.empty(self.shape)
+        for box, block in self.blocks():
+            values[box] = block
+        indices = tuple(symbol(f"i{axis}") for axis, n in enumerate(self.shape) if n > 1)
+        return node("take", indices, Samples(values.squeeze())) if indices else const(values.item())
+
+
+Field = Expr | ArrayField
+
+
+def check_field(field: Any, grid: Grid, name: str) -> None:
+    """The checks that need neither a trace nor the array's values."""
+    if not _is_function(field):
+        bind_field(field, grid, name)
+
+
+def bind_field(field: Any, grid: Grid, name: str) -> Field:
+    """An expression in t and x0, x1, ..., or an array."""
+    if isinstance(field, Shape):
+        try:
+            return field.expression(grid)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    if _is_function(field):
+        return _trace_field(field, grid, name)
+    if hasattr(field, "shape") and hasattr(field, "dtype"):
+        return ArrayField(field, grid, name)
+    raise InputError(
+        f"{name} is {checks.shown(field)}, but must be a shape, a function f(x) or f(t, x), or a numpy, zarr or "
+        "dask array."
+    )
+
+
+def _is_function(field: Any) -> bool:
+    return callable(field) and not hasattr(field, "dtype")
+
+
+def _trace_field(function: Any, grid: Grid, name: str) -> Expr:
+    positional = [p for p in inspect.signature(function).parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    count = sum(parameter.default is parameter.empty for parameter in positional)
+    if count not in (1, 2):
+        raise InputError(f"{name} takes {count} arguments, but must be f(x) or f(t, x).")
+
+    def convert(result: Any) -> tuple[Expr, ...]:
+        if isinstance(result, bool | np.bool_) or (isinstance(result, Traced) and result.expr.op in CONDITIONS):
+            raise InputError(f"{name} returns true or false, but must return a number that is negative inside.")
+        return as_outputs(result)
+
+    time = (Traced(TIME),) if count == 2 else ()
+    outputs = trace(lambda: function(*time, as_array(symbols("x", grid.ndim))), name, convert)
+    if len(outputs) != 1:
+        raise InputError(f"{name} returns {len(outputs)} numbers, but must return one, negative inside.")
+    return outputs[0]

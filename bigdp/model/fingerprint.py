@@ -1,0 +1,29 @@
+"""Digests of the parts of a problem. Stores keep them, so they must never change for the same problem."""
+
+from bigdp.model.fields import ArrayField, Field
+from bigdp.model.sets import Ball, Finite, InputSet
+from bigdp.model.system import TracedSystem
+from bigdp.symbolic.expr import Expr, const, node
+from bigdp.symbolic.serial import digest
+
+
+def field_digest(field: Field) -> str:
+    return field.digest() if isinstance(field, ArrayField) else digest([field])
+
+
+def system_digests(system: TracedSystem) -> dict[str, str]:
+    """Of the trace itself, not of anything derived from it, which a later release may derive differently."""
+    digests = {"dynamics": digest(system.rates)}
+    for player in (system.control, system.disturbance):
+        digests[f"{player.name}s"] = digest([_as_node(factor) for factor in player.choices.factors()])
+        if player.override is not None:
+            digests[f"optimal_{player.name}"] = digest(player.override)
+    return digests
+
+
+def _as_node(factor: InputSet) -> Expr:
+    if isinstance(factor, Finite):
+        return node("finite", tuple(map(const, (factor.ndim, *factor.points.flat))))
+    if isinstance(factor, Ball):
+        return node("ball", tuple(map(const, (factor.radius, *factor.center))))
+    return node("interval", tuple(map(const, (*factor.lower, *factor.upper))))

@@ -1,0 +1,101 @@
+"""The differential game of a system: its Hamiltonian, its optimal inputs and its speeds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdp.errors import InputError
+from bigdp.model.grid import Grid
+from bigdp.model.optimum import factors_of, optimise
+from bigdp.model.speeds import largest_speed
+from bigdp.model.system import Player, TracedSystem
+from bigdp.symbolic.evaluate import Evaluator, evaluate, named
+from bigdp.symbolic.expr import Expr, substitute, symbols, total
+
+_STATES, _RIVALS, _SLACK = 512, 64, 1e-4
+
+
+@dataclass(frozen=True)
+class Game:
+    """Expressions in t, x0.. and the gradient p0.., except that `speeds` hold no gradient."""
+
+    hamiltonian: Expr
+    control: tuple[Expr, ...]
+    disturbance: tuple[Expr, ...]
+    speeds: tuple[Expr, ...]
+
+
+def derive_game(system: TracedSystem, grid: Grid, *, goal: str, forward: bool = False, horizon: float = 0.0) -> Game:
+    """`goal="reach"`: the control minimises p . f and the disturbance maximises it. `forward` negates f."""
+    p = symbols("p", grid.ndim)
+    objective = total(slope * rate for slope, rate in zip(p, system.rates))
+    signs = {system.control: -1 if goal == "reach" else 1, system.disturbance: 1 if goal == "reach" else -1}
+    given = {one: best for player in signs for one, best in zip(player.inputs, player.override or ())}
+    derived = [f for player, sign in signs.items() if player.override is None for f in factors_of(player, sign)]
+    hamiltonian, choice = optimise(substitute([objective], given)[0], derived)
+    choice |= given
+    for player, sign in signs.items():
+        if player.override:
+            times = (0, horizon) if forward else (-horizon, 0)
+            _check_override(system, player, sign, objective, choice, _random_inputs(grid, times))
+    # Negating f is negating p, which keeps hand-written optima right in both directions.
+    flip = {slope: -slope for slope in p if forward}
+    every_factor = [factor for player in signs for factor in factors_of(player, 1)]
+    return Game(
+        substitute([hamiltonian], flip)[0],
+        substitute([choice[one] for one in system.control.inputs], flip),
+        substitute([choice[one] for one in system.disturbance.inputs], flip),
+        tuple(largest_speed(rate, every_factor) for rate in system.rates),
+    )
+
+
+def _random_inputs(grid: Grid, times: tuple[float, float]) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    states = rng.uniform(grid.lower, grid.upper, (_STATES, grid.ndim))
+    slopes = rng.normal(size=(grid.ndim, _STATES)) * 10 ** rng.uniform(-1, 1, _STATES)
+    return {"t": rng.uniform(*times, _STATES), **named("x", states.T), **named("p", slopes)}
+
+
+def _check_override(
+    system: TracedSystem, player: Player, sign: int, objective: Expr, choice: dict[Expr, Expr],
+    inputs: dict[str, np.ndarray],
+) -> None:  # fmt: skip
+    """A wrong optimum gives a plausible but wrong safe set, so it is tried against random members of its set."""
+    chosen = {one.value: np.broadcast_to(v, _STATES) for one, v in zip(choice, evaluate([*choice.values()], inputs))}
+    own = np.stack([chosen[one.value] for one in player.inputs], axis=1)
+    size = np.abs([player.choices.lower, player.choices.upper]).max()
+
+    def refuse(k: int, complaint: str) -> InputError:
+        x, p = ([float(f"{inputs[name][k]:.4g}") for name in inputs if name[0] == letter] for letter in "xp")
+        return InputError(
+            f"{system.name}.optimal_{player.name} returns {own[k].round(6).tolist()} at t={inputs['t'][k]:.4g}, "
+            f"x={x}, p={p}, {complaint}"
+        )
+
+    outside = np.flatnonzero(~(player.choices.distance(own) <= _SLACK * size))
+    if len(outside):
+        raise refuse(outside[0], f"which is outside the declared {player.choices}. Correct it, or widen the set.")
+    if not system.check_optima:
+        return
+    rivals = player.choices.sample(np.random.default_rng(1), _RIVALS)
+    values = _payoffs(system, player, sign, objective, inputs | chosen, [own, *rivals])
+    margin = np.nanmax(values[1:], axis=0, initial=-np.inf) - values[0] - _SLACK * np.abs(values).max(axis=0)
+    if (margin > 0).any():
+        k = int(np.nanargmax(margin))
+        raise refuse(
+            k,
+            f"but {rivals[np.nanargmax(values[1:, k])].round(6).tolist()} from the declared set does better. For this "
+            f"goal the {player.name} must {'maximise' if sign > 0 else 'minimise'} p . dynamics: check its sign, or "
+            "set check_optima = False on the system if it is not meant to be optimal.",
+        )
+
+
+def _payoffs(
+    system: TracedSystem, player: Player, sign: int, objective: Expr, inputs: dict[str, np.ndarray],
+    candidates: list[np.ndarray],
+) -> np.ndarray:  # fmt: skip
+    """(candidates, states): higher is better. The disturbance replies to each control, where its reply is derived."""
+    if player is system.control and system.disturbance.override is None:
+        objective, _ = optimise(objective, factors_of(system.disturbance, -sign))
+    payoff = Evaluator([objective * sign])
+    return np.array([np.broadcast_to(payoff(inputs | named(player.letter, c.T))[0], _STATES) for c in candidates])

@@ -1,0 +1,110 @@
+"""The Hamilton-Jacobi reachability problem."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigdp.errors import InputError
+from bigdp.model import checks
+from bigdp.model.fields import Field, bind_field, check_field
+from bigdp.model.fingerprint import field_digest, system_digests
+from bigdp.model.game import Game, derive_game
+from bigdp.model.grid import Grid
+from bigdp.model.problem import Problem, TracedProblem, check_grid
+from bigdp.model.system import System, TracedSystem, check_system, trace_system
+
+HALOS = {"upwind1": 1, "eno2": 2, "weno3": 2, "eno3": 3, "weno5": 3}
+MAX_TIMES = 100_000
+_FIELDS = ("target", "obstacle", "initial")
+_SETTINGS = ("goal", "tube", "direction", "scheme", "cfl", "tolerance", "dtype")
+
+
+class Reachability(Problem):
+    """The states that can reach, or cannot avoid, a target within each of `times`: those where the value is negative.
+
+    goal: "reach" (the control minimises, the disturbance maximises) or "avoid" (the reverse).
+    times: the horizon, or the increasing durations to keep.
+    tube: count reaching the target at any time within the duration, not just at its end.
+    obstacle: a field; states inside it are kept out of the set.
+    direction: "backward", or "forward" for the states reached from the target.
+    scheme: "upwind1", "eno2", "weno3", "eno3" or "weno5".
+    initial: a field to start from, in place of the target.
+    tolerance: stop once no value changes faster than this.
+    """
+
+    def __init__(
+        self, system: System, grid: Grid, target: Any, *, goal: str, times: Any, tube: bool = True,
+        obstacle: Any = None, direction: str = "backward", scheme: str = "eno2", cfl: float = 0.75,
+        initial: Any = None, tolerance: float | None = None, dtype: Any = "float32",
+    ) -> None:  # fmt: skip
+        self.system, self.grid, self.target, self.obstacle, self.initial = system, grid, target, obstacle, initial
+        self.goal, self.times, self.tube, self.direction = goal, times, tube, direction
+        self.scheme, self.cfl, self.tolerance, self.dtype = scheme, cfl, tolerance, dtype
+        self._check()
+
+    def _check(self) -> None:
+        check_system(self.system)
+        check_grid(self.grid)
+        self.goal = checks.choice(self.goal, "goal", ("reach", "avoid"))
+        self.times = _checked_times(self.times)
+        self.tube = checks.flag(self.tube, "tube")
+        self.direction = checks.choice(self.direction, "direction", ("backward", "forward"))
+        self.scheme = checks.choice(self.scheme, "scheme", HALOS)
+        self.cfl = checks.number(self.cfl, "cfl", above=0, at_most=1)
+        self.tolerance = None if self.tolerance is None else checks.number(self.tolerance, "tolerance", above=0)
+        is_type = isinstance(self.dtype, type | np.dtype)
+        self.dtype = checks.choice(
+            np.dtype(self.dtype).name if is_type else self.dtype, "dtype", ("float32", "float64")
+        )
+        if min(self.grid.shape) <= HALOS[self.scheme]:
+            raise InputError(
+                f"scheme {self.scheme!r} needs at least {HALOS[self.scheme] + 1} nodes on every axis, but the grid's "
+                f"shape is {list(self.grid.shape)}; add nodes, or use 'upwind1'."
+            )
+        for name, field in self._given_fields().items():
+            check_field(field, self.grid, name)
+
+    def _given_fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _FIELDS if name == "target" or getattr(self, name) is not None}
+
+    def traced(self) -> "TracedReachability":
+        self._check()
+        system = trace_system(self.system, self.grid.ndim)
+        forward = self.direction == "forward"
+        return TracedReachability(
+            kind="reachability",
+            name=system.name,
+            grid=self.grid,
+            dtype=self.dtype,
+            times=self.times,
+            settings={name: getattr(self, name) for name in _SETTINGS},
+            fields={name: bind_field(field, self.grid, name) for name, field in self._given_fields().items()},
+            system=system,
+            game=derive_game(system, self.grid, goal=self.goal, forward=forward, horizon=self.times[-1]),
+        )
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={checks.shown(getattr(self, name))}" for name in ("times", *_SETTINGS))
+        return f"Reachability({type(self.system).__name__}, shape={self.grid.shape}, {settings})"
+
+
+@dataclass(frozen=True, kw_only=True)
+class TracedReachability(TracedProblem):
+    times: tuple[float, ...]
+    fields: dict[str, Field]
+    system: TracedSystem
+    game: Game
+
+    def digests(self) -> dict[str, str]:
+        return system_digests(self.system) | {name: field_digest(field) for name, field in self.fields.items()}
+
+
+def _checked_times(times: Any) -> tuple[float, ...]:
+    entries = checks.listed(times)
+    if not 0 < len(entries) <= MAX_TIMES:
+        raise InputError(f"times has {len(entries)} entries, but must have 1 to {MAX_TIMES}.")
+    kept = tuple(checks.number(time, f"times[{k}]", at_least=0) for k, time in enumerate(entries))
+    if any(later <= earlier for earlier, later in zip(kept, kept[1:])):
+        raise InputError(f"times is {checks.shown(list(kept))}, but must be increasing durations; sort them.")
+    return kept

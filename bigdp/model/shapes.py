@@ -1,0 +1,106 @@
+"""Implicit surfaces: negative inside. Distances wrap on periodic axes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from bigdp.errors import InputError
+from bigdp.model import checks
+from bigdp.model.grid import Axis, Grid
+from bigdp.symbolic.expr import Expr, make, maximum, minimum, norm, symbol
+
+
+class Shape:
+    """A set of states. `a | b`, `a & b` and `~a` are union, intersection and complement."""
+
+    def __init__(self, text: str, build: Callable[[Grid], Expr]) -> None:
+        self._text, self._build = text, build
+
+    def expression(self, grid: Grid) -> Expr:
+        return self._build(grid)
+
+    def __or__(self, other: "Shape") -> "Shape":
+        return self._joined(other, "|", minimum)
+
+    def __and__(self, other: "Shape") -> "Shape":
+        return self._joined(other, "&", maximum)
+
+    def __invert__(self) -> "Shape":
+        return Shape(f"~{self}", lambda grid: -self.expression(grid))
+
+    def __bool__(self) -> bool:
+        raise InputError("A shape is neither true nor false; combine shapes with |, & and ~, not or, and, not.")
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def _joined(self, other: "Shape", sign: str, join: Callable[[Expr, Expr], Expr]) -> "Shape":
+        if not isinstance(other, Shape):
+            raise InputError(f"{sign} joins two shapes, but was given {checks.shown(other)}; write one function.")
+        return Shape(f"({self} {sign} {other})", lambda grid: join(self.expression(grid), other.expression(grid)))
+
+
+def ball(center: Any, radius: float, *, axes: Any = None) -> Shape:
+    """The signed distance to a ball in the listed axes: a cylinder along the others."""
+    middle, size = checks.vector(center, "center"), checks.number(radius, "radius", at_least=0)
+    return Shape(f"ball({list(middle)}, {size}, axes={axes})", lambda grid: norm(_offsets(grid, axes, middle)) - size)
+
+
+def ellipsoid(center: Any, semi_axes: Any, *, axes: Any = None) -> Shape:
+    """norm((x - center) / semi_axes) - 1."""
+    middle = checks.vector(center, "center")
+    sizes = [checks.number(size, f"semi_axes[{k}]", above=0) for k, size in enumerate(checks.listed(semi_axes))]
+    checks.same_length("semi_axes", sizes, "center", middle)
+
+    def build(grid: Grid) -> Expr:
+        return norm([offset / size for offset, size in zip(_offsets(grid, axes, middle), sizes)]) - 1
+
+    return Shape(f"ellipsoid({list(middle)}, {sizes}, axes={axes})", build)
+
+
+def box(lower: Any, upper: Any, *, axes: Any = None) -> Shape:
+    """The largest distance beyond any face. A bound may be infinite."""
+    lows, highs = checks.vector(lower, "lower", infinite=True), checks.vector(upper, "upper", infinite=True)
+    checks.ordered(lows, highs, strictly=False)
+
+    def build(grid: Grid) -> Expr:
+        return maximum(*(_slab(grid, *bounds) for bounds in zip(_axes(grid, axes, "lower", lows), lows, highs)))
+
+    return Shape(f"box({list(lows)}, {list(highs)}, axes={axes})", build)
+
+
+def below(axis: Axis, value: float) -> Shape:
+    """The states whose coordinate on `axis` is below `value`."""
+    level = checks.number(value, "value")
+    return Shape(f"below({axis!r}, {level})", lambda grid: symbol(f"x{grid.index(axis)}") - level)
+
+
+def above(axis: Axis, value: float) -> Shape:
+    """The states whose coordinate on `axis` is above `value`."""
+    level = checks.number(value, "value")
+    return Shape(f"above({axis!r}, {level})", lambda grid: level - symbol(f"x{grid.index(axis)}"))
+
+
+def _axes(grid: Grid, axes: Any, name: str, entries: Sequence[float]) -> tuple[int, ...]:
+    if axes is None and len(entries) != grid.ndim:
+        raise InputError(
+            f"{name} has {len(entries)} entries but the grid has {grid.ndim} axes; list the axes meant in `axes`."
+        )
+    found = tuple(range(grid.ndim)) if axes is None else grid.indices(axes)
+    checks.same_length(name, entries, "axes", found)
+    return found
+
+
+def _offsets(grid: Grid, axes: Any, center: Sequence[float]) -> list[Expr]:
+    return [_offset(grid, axis, middle) for axis, middle in zip(_axes(grid, axes, "center", center), center)]
+
+
+def _offset(grid: Grid, axis: int, middle: float) -> Expr:
+    offset = symbol(f"x{axis}") - middle
+    period = grid.upper[axis] - grid.lower[axis]
+    return offset - period * make("rint", offset / period) if grid.wraps[axis] else offset
+
+
+def _slab(grid: Grid, axis: int, low: float, high: float) -> Expr:
+    if grid.wraps[axis] and high - low < float("inf"):
+        return abs(_offset(grid, axis, (low + high) / 2)) - (high - low) / 2
+    return maximum(symbol(f"x{axis}") - high, low - symbol(f"x{axis}"))

@@ -1,0 +1,99 @@
+"""Continuous-time systems, as users write them and as traced."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bigdp.errors import InputError
+from bigdp.model import checks
+from bigdp.model.sets import InputSet, Product
+from bigdp.symbolic.expr import TIME, Expr, symbols
+from bigdp.symbolic.trace import as_array, as_tuple, trace
+from bigdp.symbolic.traced import Traced
+
+
+class System:
+    """x' = dynamics(t, x, u, d), with u from `controls` and d from `disturbances`.
+
+    The optimal inputs are derived where they enter affinely or come from a Finite set. Otherwise override
+    `optimal_control` or `optimal_disturbance`. An override is checked by sampling: it must stay in its set, and no
+    other member may beat it. Set `check_optima = False` to use a policy that is not meant to be optimal.
+    """
+
+    controls: InputSet | None = None
+    disturbances: InputSet | None = None
+    check_optima: bool = True
+
+    def dynamics(self, t: Any, x: Any, u: Any, d: Any) -> Any:
+        """One rate per axis, for one state."""
+        raise InputError(f"system {type(self).__name__} must define dynamics(self, t, x, u, d).")
+
+    def optimal_control(self, t: Any, x: Any, p: Any) -> Any:
+        """The control that minimises p . dynamics when reaching, and maximises it when avoiding."""
+        raise NotImplementedError
+
+    def optimal_disturbance(self, t: Any, x: Any, p: Any) -> Any:
+        """The disturbance that maximises p . dynamics when reaching, and minimises it when avoiding."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Player:
+    """The control (letter u) or the disturbance (letter d)."""
+
+    name: str
+    letter: str
+    choices: InputSet
+    override: tuple[Expr, ...] | None  # in t, x and p
+
+    @property
+    def inputs(self) -> tuple[Expr, ...]:
+        return symbols(self.letter, self.choices.ndim)
+
+
+@dataclass(frozen=True)
+class TracedSystem:
+    """A system as expressions in the symbols t, x0.., u0.., d0.. and p0.."""
+
+    name: str
+    rates: tuple[Expr, ...]
+    control: Player
+    disturbance: Player
+    check_optima: bool
+
+
+def check_system(system: Any) -> None:
+    if not isinstance(system, System):
+        remedy = f"write {system.__name__}()" if isinstance(system, type) else "subclass bigdp.System"
+        raise InputError(f"system is {checks.shown(system)}, but must be an instance of bigdp.System; {remedy}.")
+    for name in ("controls", "disturbances"):
+        if not isinstance(getattr(system, name), InputSet | None):
+            raise InputError(f"{name} is {checks.shown(getattr(system, name))}; use a Box, Ball, Finite or Product.")
+
+
+def trace_system(system: System, ndim: int) -> TracedSystem:
+    check_system(system)
+    name = type(system).__name__
+    control, disturbance = _player(system, "control", "u", ndim), _player(system, "disturbance", "d", ndim)
+    u, d = as_tuple(control.inputs), as_tuple(disturbance.inputs)
+    sizes = f"{name}.dynamics (x has {ndim} entries, u has {len(u)}, d has {len(d)})"
+    rates = trace(lambda: system.dynamics(Traced(TIME), as_array(symbols("x", ndim)), u, d), sizes)
+    if len(rates) != ndim:
+        raise InputError(
+            f"{name}.dynamics returns {len(rates)} rates, but the grid has {ndim} axes; give one per axis."
+        )
+    return TracedSystem(name, rates, control, disturbance, bool(system.check_optima))
+
+
+def _player(system: System, name: str, letter: str, ndim: int) -> Player:
+    choices = getattr(system, f"{name}s") or Product()
+    method = getattr(system, f"optimal_{name}")
+    if getattr(method, "__func__", None) is getattr(System, f"optimal_{name}"):
+        return Player(name, letter, choices, None)
+    label = f"{type(system).__name__}.optimal_{name}"
+    override = trace(lambda: method(Traced(TIME), as_array(symbols("x", ndim)), as_array(symbols("p", ndim))), label)
+    if len(override) != choices.ndim:
+        raise InputError(
+            f"{label} returns {len(override)} inputs, but `{name}s` declares {choices.ndim}. Declare the set that it "
+            "chooses from: the speeds, and so the time step, are bounded over that set."
+        )
+    return Player(name, letter, choices, override)

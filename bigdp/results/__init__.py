@@ -1,0 +1,1 @@
+"""Reading an answer: values, queries, controls, paths and figures."""

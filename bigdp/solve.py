@@ -1,0 +1,161 @@
+"""The one entry point: trace, plan, run, open."""
+
+import time
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bigdp.chunking import Chunking, choose_chunking
+from bigdp.engine.disk import check_space, measure_speed
+from bigdp.engine.job import Job
+from bigdp.engine.plan import Conditions, Plan
+from bigdp.engine.progress import choose_progress
+from bigdp.engine.resources import local_resources
+from bigdp.engine.run_record import recording
+from bigdp.engine.watch import Watch
+from bigdp.errors import InputError
+from bigdp.methods.choose import Method, method_for
+from bigdp.model import checks
+from bigdp.model.problem import Problem, TracedProblem, check_problem
+from bigdp.results.result import Result
+from bigdp.store.metadata import Header
+from bigdp.store.paths import Paths
+from bigdp.store.reader import read_contents
+from bigdp.store.writer import open_writer, resumable
+from bigdp.units import format_bytes, format_seconds, parse_bytes, parse_seconds
+
+
+def solve(
+    problem: Problem, *, store: Any = None, memory: int | str | None = None, threads: int | None = None,
+    checkpoint_every: float | str | None = None, max_time: float | str | None = None, client: Any = None,
+    progress: bool | None = None, overwrite: bool = False,
+) -> Result:  # fmt: skip
+    """Solve a problem. With a store, the same call again resumes it, or returns at once if it is finished.
+
+    store: a folder for the result and its checkpoints. Without one, the solve must fit in RAM.
+    memory: a ceiling on the resident size of the whole process (or of each worker), such as "4GB".
+    threads: by default, the cores that this process may use.
+    checkpoint_every: seconds. By default 300, or longer if checkpoints would take over 4% of the time.
+    max_time: raise `Stopped` after this long, saving the work first.
+    client: a dask.distributed Client whose workers share the store's file system.
+    progress: None shows a bar on a terminal or in a notebook, and log lines otherwise.
+    overwrite: discard what the store holds and start again.
+    """
+    every, limit = _seconds(checkpoint_every, "checkpoint_every"), _seconds(max_time, "max_time")
+    watch = Watch(every, limit)
+    _check_options(store, memory, threads, progress, overwrite, checkpoint_every=every, max_time=limit, client=client)
+    traced = _traced(problem)
+    paths = None if store is None else Paths.of(store)
+    identity = traced.identity()
+    existing = paths and resumable(paths, identity, traced.times, overwrite)
+    if existing and existing.finished and existing.record.times == traced.times:
+        return Result(existing.answer(), traced)
+
+    chunking = existing.header.chunking if existing else choose_chunking(traced.grid.shape, traced.dtype)
+    header, method, display = (
+        Header(identity, traced.description(), chunking),
+        method_for(traced),
+        choose_progress(progress),
+    )
+    with ExitStack() as stack:
+        stack.callback(display.close)
+        if paths:
+            stack.enter_context(watch.catching_signals())
+        cluster = _cluster(client, watch, display, stack)
+        resources = cluster.resources(memory, threads) if cluster else local_resources(memory, threads)
+        chosen = method.plan(Conditions(chunking, resources, paths is not None, cluster is not None, every))
+        _check_fit(chosen, paths, resources.memory, chunking)
+        if cluster and paths:
+            cluster.check_access(paths)
+        writer = paths and stack.enter_context(open_writer(paths, header, traced.times, overwrite))
+        job = Job(header, traced.times, writer, watch, display, cluster)
+        settings = {"memory": resources.memory, "threads": resources.threads, "workers": resources.workers,
+                    "checkpoint_every": every, "max_time": limit}  # fmt: skip
+        with recording(job, chosen, settings):
+            _run(method, chosen, job)
+    return Result(read_contents(store).answer() if paths else job.answer_in_memory(), traced)
+
+
+def plan(
+    problem: Problem, *, memory: int | str | None = None, threads: int | None = None, store: Any = None,
+    checkpoint_every: float | str | None = None, workers: int | None = None,
+) -> Plan:  # fmt: skip
+    """What solving with a store would take, without solving.
+
+    If the solve would stream, the disk is timed for a moment, at `store` or else in the current folder. `workers`
+    plans for a cluster of that many machines, each with this memory, these threads and a disk as fast as this one.
+    """
+    traced = _traced(problem)
+    method = method_for(traced)
+    resources = replace(local_resources(memory, threads), workers=checks.whole(workers or 1, "workers"))
+    chunking, every = choose_chunking(traced.grid.shape, traced.dtype), _seconds(checkpoint_every, "checkpoint_every")
+    chosen = method.plan(Conditions(chunking, resources, True, workers is not None, every))
+    return (
+        chosen.on_disk(measure_speed(Path.cwd() if store is None else Paths.of(store).root))
+        if chosen.streamed
+        else chosen
+    )
+
+
+def open(store: Any, problem: Problem | None = None) -> Result:
+    """The result in a store. `problem` is needed only for controls and trajectories, and must be the stored one."""
+    contents = read_contents(store)
+    traced = None if problem is None else _traced(problem)
+    if traced and (differences := contents.header.differences(traced.identity())):
+        raise InputError(
+            f"{contents.paths.root} holds another problem. It differs in: {'; '.join(differences)}. Give the problem "
+            "that was solved, or none."
+        )
+    return Result(contents.answer(), traced)
+
+
+def _traced(problem: Problem) -> TracedProblem:
+    check_problem(problem)
+    return problem.traced()
+
+
+def _seconds(value: Any, name: str) -> float | None:
+    return None if value is None else parse_seconds(value, name)
+
+
+def _check_options(store: Any, memory: Any, threads: Any, progress: Any, overwrite: Any, **needing_store: Any) -> None:
+    if memory is not None:
+        parse_bytes(memory)
+    if threads is not None:
+        checks.whole(threads, "threads")
+    if progress is not None:
+        checks.flag(progress, "progress")
+    for name, value in {**needing_store, "overwrite": checks.flag(overwrite, "overwrite") or None}.items():
+        if store is None and value is not None:
+            raise InputError(f'{name} needs a store, but none is given; add store="result.zarr", or leave {name} out.')
+
+
+def _cluster(client: Any, watch: Watch, display: Any, stack: ExitStack) -> Any:
+    if client is None:
+        return None
+    from bigdp.engine.cluster import Cluster
+
+    return stack.enter_context(Cluster(client, watch, display))
+
+
+def _check_fit(chosen: Plan, paths: Paths | None, memory: int, chunking: Chunking) -> None:
+    if paths is not None:
+        check_space(paths, chosen.disk)
+    elif chosen.streamed:
+        raise InputError(
+            f"This problem does not fit in {format_bytes(memory)} of memory: one copy of its grid, or each kept time, "
+            f'takes {format_bytes(chunking.grid_bytes)}. Give a store (store="result.zarr") to stream it from disk, '
+            "or raise `memory`."
+        )
+
+
+def _run(method: Method, chosen: Plan, job: Job) -> None:
+    resumed = f"; resuming from step {job.mark.steps}" if job.mark.steps else ""
+    job.progress.say(f"{job.header.description['name']}: {chosen.nodes:,} nodes, {chosen.strategy}{resumed}")
+    if job.kept < job.frames:
+        method.run(chosen, job)
+    if job.writer is not None:
+        job.writer.finish()
+    job.progress.close()
+    job.progress.say(f"finished {job.mark.steps} steps in {format_seconds(time.monotonic() - job.watch.started)}")

@@ -1,0 +1,1 @@
+"""The zarr store on disk: its layout, chunk files, commits and lock."""

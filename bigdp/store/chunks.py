@@ -1,0 +1,138 @@
+"""Reading and writing chunk files, each with its checksum.
+
+A working chunk is named after its number and its checksum, and appears under that name only once it is whole. So
+writing one can never damage another, however late or often it happens.
+"""
+
+import errno
+import mmap
+import os
+import uuid
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import xxhash
+
+from bigdp.chunking import Chunking
+from bigdp.errors import StoreError
+from bigdp.store.paths import Paths
+from bigdp.store.record import Snapshot
+
+BLOCK = 4096
+_DIRECT = getattr(os, "O_DIRECT", 0)
+
+
+def padded(size: int) -> int:
+    """Direct I/O moves whole blocks, to and from addresses that are multiples of BLOCK."""
+    return -(-size // BLOCK) * BLOCK
+
+
+def transfer(path: Path, buffer: np.ndarray, size: int, *, write: bool) -> int:
+    """Move `size` bytes between a file and a buffer, past the page cache if both allow. Returns the file's size."""
+    if _DIRECT and buffer.ctypes.data % BLOCK == 0 and len(buffer) >= padded(size):
+        try:
+            return _transfer(path, buffer[: padded(size)], size, write, _DIRECT)
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+    return _transfer(path, buffer[:size], size, write, 0)
+
+
+def _transfer(path: Path, buffer: np.ndarray, size: int, write: bool, flags: int) -> int:
+    descriptor = os.open(path, flags | (os.O_WRONLY | os.O_CREAT if write else os.O_RDONLY), 0o666)
+    try:
+        done, move = 0, os.writev if write else os.readv
+        while done < size and (moved := move(descriptor, [buffer[done:].data])):
+            done += moved
+        if write:
+            os.ftruncate(descriptor, min(done, size))
+            os.fsync(descriptor)
+        return os.fstat(descriptor).st_size
+    finally:
+        os.close(descriptor)
+
+
+class ChunkFiles:
+    """The chunk files of one store. Buffers are uint8 arrays of at least one chunk. Safe to share among threads."""
+
+    def __init__(self, paths: Paths, chunking: Chunking, has_times: bool) -> None:
+        self.paths, self.chunking, self.has_times = paths, chunking, has_times
+        # Files that no commit needs. Writing over one is much faster than deleting it and allocating another.
+        self.spares: deque[Path] = deque()
+
+    def working_path(self, index: int, checksum: int, prefix: str = "") -> Path:
+        return self.paths.chunks / f"{prefix}{index}-{int(checksum):016x}"
+
+    def kept_path(self, frame: int, index: int) -> Path:
+        return self.paths.value / ".".join(map(str, ("c", *[frame] * self.has_times, *self.chunking.position(index))))
+
+    def write(self, index: int, buffer: np.ndarray, prefix: str = "") -> int:
+        """Write one working chunk durably, and return its checksum."""
+        size = self.chunking.nbytes
+        buffer[self.chunking.view(index, buffer).nbytes : size] = 0
+        checksum = xxhash.xxh3_64_intdigest(buffer[:size].data)
+        temporary = self._temporary_path()
+        with suppress(IndexError):
+            temporary = self.spares.popleft()
+        if transfer(temporary, buffer, size, write=True) != size:
+            raise OSError(errno.EIO, "a chunk was only partly written")
+        os.replace(temporary, self.working_path(index, checksum, prefix))
+        return checksum
+
+    def read(self, snapshot: Snapshot, index: int, buffer: np.ndarray) -> None:
+        """Read one chunk, and check it."""
+        for path in self._places(snapshot, index):
+            with suppress(FileNotFoundError):
+                self._check_size(path, transfer(path, buffer, self.chunking.nbytes, write=False))
+                return self._check_content(path, buffer, snapshot.checksums[index])
+        raise self._damaged(path, "is missing")
+
+    def map(self, snapshot: Snapshot, index: int, *, verify: bool) -> np.ndarray:
+        """One chunk as a read-only mapping, which ends when the last view of it goes. `verify` reads all of it."""
+        for path in self._places(snapshot, index):
+            with suppress(FileNotFoundError), open(path, "rb") as file:
+                self._check_size(path, os.fstat(file.fileno()).st_size)
+                mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                mapping.madvise(mmap.MADV_SEQUENTIAL if verify else mmap.MADV_RANDOM)
+                buffer = np.frombuffer(mapping, np.uint8)
+                if verify:
+                    self._check_content(path, buffer, snapshot.checksums[index])
+                return buffer
+        raise self._damaged(path, "is missing")
+
+    def retire(self, paths: Iterable[Path]) -> None:
+        """Hand over working files that no commit needs, to be written over."""
+        for path in paths:
+            spare = self._temporary_path()
+            with suppress(FileNotFoundError):
+                os.replace(path, spare)
+                self.spares.append(spare)
+
+    def drop_spares(self) -> None:
+        while self.spares:
+            self.spares.pop().unlink(missing_ok=True)
+
+    def _temporary_path(self) -> Path:
+        return self.paths.chunks / f"{uuid.uuid4().hex}.tmp"
+
+    def _places(self, snapshot: Snapshot, index: int) -> list[Path]:
+        working = self.working_path(index, snapshot.checksums[index], snapshot.prefix)
+        if snapshot.frame is None:
+            return [working]
+        kept = self.kept_path(snapshot.frame, index)
+        return [kept, working, kept]  # a kept chunk moves just after its commit, perhaps while we look
+
+    def _check_size(self, path: Path, size: int) -> None:
+        if size != self.chunking.nbytes:
+            raise self._damaged(path, f"has {size} bytes where {self.chunking.nbytes} were written")
+
+    def _check_content(self, path: Path, buffer: np.ndarray, checksum: int) -> None:
+        if xxhash.xxh3_64_intdigest(buffer[: self.chunking.nbytes].data) != int(checksum):
+            raise self._damaged(path, "does not match its checksum")
+
+    @staticmethod
+    def _damaged(path: Path, fault: str) -> StoreError:
+        return StoreError(f"Chunk {path} {fault}. Restore it from a copy, or solve again with overwrite.")

@@ -1,0 +1,59 @@
+"""Where things are in a store."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bigdp.errors import InputError
+
+METADATA = "zarr.json"
+
+
+@dataclass(frozen=True)
+class Paths:
+    root: Path
+
+    @staticmethod
+    def of(store: Any) -> "Paths":
+        if not isinstance(store, str | os.PathLike) or not os.fspath(store) or "://" in os.fspath(store):
+            raise InputError(f"store is {store!r}, but must be the path of a folder on a local or shared file system.")
+        return Paths(Path(store).expanduser().absolute())
+
+    @property
+    def value(self) -> Path:
+        """The kept times. Its metadata is written last, so other readers see no array until the solve is finished."""
+        return self.root / "value"
+
+    @property
+    def work(self) -> Path:
+        """Everything that is bigdp's own. It is a zarr group, so that zarr does not warn of stray files."""
+        return self.root / "_bigdp"
+
+    @property
+    def chunks(self) -> Path:
+        return self.work / "chunks"
+
+    @property
+    def record(self) -> Path:
+        return self.work / "record.json"
+
+    @property
+    def run_record(self) -> Path:
+        return self.work / "run.json"
+
+    @property
+    def lock(self) -> Path:
+        return self.work / "lock"
+
+    @property
+    def clearing(self) -> Path:
+        """Exists while the store is being made or overwritten."""
+        return self.work / "clearing"
+
+    def is_store(self) -> bool:
+        return self.work.is_dir()
+
+    def is_blank(self) -> bool:
+        """Whether no solve has been recorded here."""
+        return self.clearing.exists() or not (self.record.exists() or self.value.exists())

@@ -1,0 +1,107 @@
+"""Reading a store, also while a solve writes to it. Nothing here changes it."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigdp.errors import InputError, StoreError
+from bigdp.store.chunks import ChunkFiles
+from bigdp.store.lock import is_locked
+from bigdp.store.metadata import Header, read_header
+from bigdp.store.paths import METADATA, Paths
+from bigdp.store.record import Mark, Record, read_record
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The kept values of a solve, in RAM or in a store."""
+
+    header: Header
+    times: tuple[float, ...] | None  # those finished so far; None where the answer has no time axis
+    frames: int
+    mark: Mark
+    finished: bool
+    path: Path | None
+    # (frame, chunk number, verify) -> the chunk, shaped like its box. On disk it is a mapping that lasts as long as
+    # any view of it; its size is always checked, and its checksum on request, which reads all of it.
+    chunk: Callable[[int, int, bool], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A store as of one commit."""
+
+    paths: Paths
+    header: Header
+    record: Record
+    finished: bool
+
+    @property
+    def files(self) -> ChunkFiles:
+        return ChunkFiles(self.paths, self.header.chunking, self.record.times is not None)
+
+    def answer(self) -> Answer:
+        files, kept, times = self.files, self.record.kept, self.record.times
+
+        def chunk(frame: int, index: int, verify: bool) -> np.ndarray:
+            return files.chunking.view(index, files.map(kept[frame], index, verify=verify))
+
+        finished_times = None if times is None else times[: len(kept)]
+        return Answer(self.header, finished_times, len(kept), self.record.mark, self.finished, self.paths.root, chunk)
+
+
+def _existing(store: Any) -> Paths:
+    paths = Paths.of(store)
+    if not paths.is_store():
+        fault = "is not a bigdp store" if paths.root.exists() else "does not exist"
+        raise InputError(f"{paths.root} {fault}; give the folder that a solve wrote.")
+    return paths
+
+
+def read_contents(store: Any) -> Contents:
+    paths = _existing(store)
+    if paths.is_blank():
+        raise StoreError(f"{paths.root} is unfinished and holds nothing yet; run its solve.")
+    header, record = read_header(paths), read_record(paths)
+    if any(len(s.checksums) != header.chunking.count for s in (*record.kept, record.checkpoint) if s):
+        raise StoreError(f"{paths.record} does not fit the store's chunks. Restore the store from a copy.")
+    return Contents(paths, header, record, record.complete and (paths.value / METADATA).exists())
+
+
+def read_status(store: Any) -> dict[str, Any]:
+    """`state` is running, stopped or finished; `steps_done` counts the steps that are safe on disk."""
+    paths = _existing(store)
+    status: dict[str, Any] = {"state": "running" if is_locked(paths) else "stopped", "steps_done": 0}
+    if not paths.is_blank():
+        contents = read_contents(store)
+        record, description = contents.record, contents.header.description
+        status |= {"state": "finished"} if contents.finished else {}
+        status |= {"steps_done": record.mark.steps, "converged": record.mark.converged, "kind": description["kind"],
+                   "name": description["name"], "shape": description["grid"]["shape"], "times": record.times,
+                   "times_done": record.times and record.times[: len(record.kept)]}  # fmt: skip
+    with suppress(OSError, ValueError):
+        status["last_run"] = json.loads(paths.run_record.read_bytes())
+    return status
+
+
+def verify(store: Any) -> tuple[int, list[str]]:
+    """Check every committed chunk. Returns how many there are, and a message for each damaged one."""
+    contents = read_contents(store)
+    record, files = contents.record, contents.files
+    checked, faults = 0, []
+    for snapshot in filter(None, (*record.kept, record.checkpoint)):
+        found = []
+        for index in range(len(snapshot.checksums)):
+            try:
+                files.map(snapshot, index, verify=True)
+            except (StoreError, OSError) as error:
+                found.append(str(error))
+        # A running solve writes over a checkpoint once it has committed the next.
+        if snapshot.frame is not None or read_record(contents.paths).mark.steps == record.mark.steps:
+            checked, faults = checked + len(snapshot.checksums), faults + found
+    return checked, faults

@@ -1,0 +1,93 @@
+"""The commit record: the one file that says which chunks count."""
+
+import base64
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from bigdp.errors import StoreError
+from bigdp.store.paths import Paths
+
+
+@dataclass(frozen=True)
+class Mark:
+    """How far a solve has come. `details` is the method's own JSON data: what it needs to resume, and to report."""
+
+    steps: int = 0
+    converged: bool = False
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """One grid's worth of chunk files, known by their checksums (uint64).
+
+    It is kept time number `frame`, or else lies among the working chunks under names that start with `prefix`.
+    """
+
+    checksums: np.ndarray
+    frame: int | None = None
+    prefix: str = ""
+
+
+@dataclass(frozen=True)
+class Record:
+    times: tuple[float, ...] | None
+    mark: Mark = Mark()
+    kept: tuple[Snapshot, ...] = ()
+    checkpoint: Snapshot | None = None  # later than the last kept time
+
+    @property
+    def frames(self) -> int:
+        return 1 if self.times is None else len(self.times)
+
+    @property
+    def complete(self) -> bool:
+        return len(self.kept) == self.frames
+
+    @property
+    def state(self) -> Snapshot | None:
+        """What a solve resumes from."""
+        return self.checkpoint or (self.kept[-1] if self.kept else None)
+
+    def encode(self) -> bytes:
+        body = {
+            "times": self.times,
+            "mark": asdict(self.mark),
+            "kept": [_pack(snapshot) for snapshot in self.kept],
+            "checkpoint": self.checkpoint and _pack(self.checkpoint),
+        }
+        return json.dumps({"checksum": _checksum(body), **body}, indent=1).encode()
+
+
+def _checksum(body: dict[str, Any]) -> str:
+    return xxhash.xxh3_64_hexdigest(json.dumps(body, sort_keys=True).encode())
+
+
+def _pack(snapshot: Snapshot) -> str:
+    return base64.b64encode(snapshot.checksums.astype("<u8").tobytes()).decode()
+
+
+def _unpack(text: str, frame: int | None) -> Snapshot:
+    return Snapshot(np.frombuffer(base64.b64decode(text), "<u8"), frame)
+
+
+def read_record(paths: Paths) -> Record:
+    try:
+        body = json.loads(paths.record.read_bytes())
+        if body.pop("checksum") != _checksum(body):
+            raise ValueError("its checksum does not match")
+        return Record(
+            None if body["times"] is None else tuple(body["times"]),
+            Mark(**body["mark"]),
+            tuple(_unpack(text, frame) for frame, text in enumerate(body["kept"])),
+            body["checkpoint"] and _unpack(body["checkpoint"], None),
+        )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise StoreError(
+            f"The commit record {paths.record} is damaged ({error}). Restore it from a copy, or solve again with "
+            "overwrite."
+        ) from error
