@@ -55,10 +55,14 @@ def merge_outputs(condition: Expr, if_true: Outputs, if_false: Outputs) -> Outpu
 
 def _merge(condition: Expr, a: Expr, b: Expr, depth: int = 0) -> Expr:
     """Selects as deep as possible: what both branches compute alike then appears once."""
-    if a is not b and a.args and (a.op, a.value, len(a.args)) == (b.op, b.value, len(b.args)) and depth < 8:
+    if a is b or depth > 32:
+        return select(condition, a, b)
+    if a.args and (a.op, a.value, len(a.args)) == (b.op, b.value, len(b.args)):
         differing = sum(p is not q for p, q in zip(a.args, b.args))
-        if a.args[0] is b.args[0] if a.op == "select" else differing == 1 or a.op in ("add", "sub"):
+        if a.args[0] is b.args[0] if a.op == "select" else differing == 1:
             return rebuild(a, [_merge(condition, p, q, depth + 1) for p, q in zip(a.args, b.args)])
+    if a.op in ("add", "sub") and a.args[0] is b:
+        return rebuild(a, [b, select(condition, a.args[1], 0)])
     return select(condition, a, b)
 
 
