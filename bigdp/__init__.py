@@ -3,10 +3,13 @@
 from bigdp import shapes, systems
 from bigdp.errors import BigdpError, Stopped
 from bigdp.model.grid import Grid
+from bigdp.model.mdp import MDP
 from bigdp.model.reachability import Reachability
 from bigdp.model.sets import Ball, Box, Finite, Product
 from bigdp.model.system import System
 from bigdp.model.table import Table
+from bigdp.model.time_to_reach import TimeToReach
+from bigdp.model.value_iteration import ValueIteration
 from bigdp.results.result import Result
 from bigdp.solve import open, plan, solve
 from bigdp.version import VERSION as __version__
@@ -17,12 +20,15 @@ __all__ = [
     "Box",
     "Finite",
     "Grid",
+    "MDP",
     "Product",
     "Reachability",
     "Result",
     "Stopped",
     "System",
     "Table",
+    "TimeToReach",
+    "ValueIteration",
     "__version__",
     "open",
     "plan",

@@ -101,3 +101,9 @@ def rows(value: Any, name: str) -> np.ndarray:
         raise InputError(f"{name} is {shown(value)}, but must list finite numbers, or rows of them of equal length.")
     array.flags.writeable = False
     return array.reshape(len(array), -1)
+
+
+def dtype(value: Any) -> str:
+    """The name of a floating-point type, given as a name or as a type."""
+    is_type = isinstance(value, type | np.dtype)
+    return choice(np.dtype(value).name if is_type else value, "dtype", ("float32", "float64"))

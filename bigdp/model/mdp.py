@@ -1,0 +1,112 @@
+"""Discrete-time decision processes, as users write them and as traced."""
+
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from bigdp.errors import InputError
+from bigdp.model import checks
+from bigdp.symbolic.expr import ZERO, Expr, symbols
+from bigdp.symbolic.operations import as_condition
+from bigdp.symbolic.trace import as_array, as_outputs, as_tuple, merge_outputs, trace
+
+MAX_ACTIONS = 2**16
+MAX_OUTCOMES = 1024
+
+Outcome = tuple[Expr, tuple[Expr, ...]]  # a probability and the next state
+
+
+class MDP:
+    """A Markov decision process on continuous states. `actions` is an (n,) or (n, m) array; `a` is always a tuple."""
+
+    actions: Any = None
+
+    def transition(self, x: Any, a: Any) -> Any:
+        """A list of (probability, next_state), for one state and one action."""
+        raise InputError(f"mdp {type(self).__name__} must define transition(self, x, a).")
+
+    def reward(self, x: Any, a: Any) -> Any:
+        """The expected reward for taking action `a` in state `x`."""
+        raise InputError(f"mdp {type(self).__name__} must define reward(self, x, a).")
+
+    def terminal(self, x: Any) -> Any:
+        """Whether the process ends at `x`. The value is 0 there."""
+        return False
+
+
+def checked_actions(mdp: Any) -> np.ndarray:
+    """The MDP's actions as an (n, m) array."""
+    if not isinstance(mdp, MDP):
+        remedy = f"write {mdp.__name__}()" if isinstance(mdp, type) else "subclass bigdp.MDP"
+        raise InputError(f"mdp is {checks.shown(mdp)}, but must be an instance of bigdp.MDP; {remedy}.")
+    actions = checks.rows(mdp.actions, "actions")
+    if len(actions) > MAX_ACTIONS:
+        raise InputError(f"actions has {len(actions)} rows, past the limit of {MAX_ACTIONS}; use fewer.")
+    return actions
+
+
+def trace_outcomes(mdp: MDP, ndim: int, inputs: int) -> tuple[Outcome, ...]:
+    """Where one branch lists fewer outcomes than another, the missing ones have probability 0."""
+    name = f"{type(mdp).__name__}.transition"
+
+    def convert(result: Any) -> tuple[Outcome, ...]:
+        pairs = list(result) if isinstance(result, list | tuple) or hasattr(result, "__next__") else []
+        if not pairs or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+            raise InputError(
+                f"{name} must return a list of (probability, next_state) pairs. For a certain move, return "
+                "[(1.0, next_state)]."
+            )
+        if len(pairs) > MAX_OUTCOMES:
+            raise InputError(f"{name} returns {len(pairs)} outcomes, past the limit of {MAX_OUTCOMES}; use fewer.")
+        outcomes = tuple((_one(chance, f"A probability from {name}"), as_outputs(state)) for chance, state in pairs)
+        for _, state in outcomes:
+            if len(state) != ndim:
+                raise InputError(
+                    f"{name} returns a next state of {len(state)} entries, but the grid has {ndim} axes; return "
+                    "(probability, next_state) pairs, with one entry per axis."
+                )
+        return outcomes
+
+    return trace(lambda: mdp.transition(*_arguments(ndim, inputs)), _label(name, ndim, inputs), convert, _merge)
+
+
+def trace_reward(mdp: MDP, ndim: int, inputs: int) -> Expr:
+    name = f"{type(mdp).__name__}.reward"
+    label = _label(name, ndim, inputs)
+    return trace(lambda: mdp.reward(*_arguments(ndim, inputs)), label, lambda result: (_one(result, name),))[0]
+
+
+def trace_terminal(mdp: MDP, ndim: int) -> Expr:
+    """A condition."""
+    name = f"{type(mdp).__name__}.terminal"
+
+    def convert(result: Any) -> tuple[Expr]:
+        return (ZERO if result is None else _one(result, name),)  # falling off the end is false, as in an `if`
+
+    return as_condition(trace(lambda: mdp.terminal(as_array(symbols("x", ndim))), name, convert)[0])
+
+
+def _arguments(ndim: int, inputs: int) -> tuple[Any, tuple[Any, ...]]:
+    return as_array(symbols("x", ndim)), as_tuple(symbols("a", inputs))
+
+
+def _label(name: str, ndim: int, inputs: int) -> str:
+    return f"{name} (x has {ndim} entries, a has {inputs})"
+
+
+def _one(result: Any, name: str) -> Expr:
+    outputs = as_outputs(result)
+    if len(outputs) != 1:
+        raise InputError(f"{name} has {len(outputs)} numbers, but must be one number.")
+    return outputs[0]
+
+
+def _merge(condition: Expr, if_true: tuple[Outcome, ...], if_false: tuple[Outcome, ...]) -> tuple[Outcome, ...]:
+    merged = []
+    for first, second in zip_longest(if_true, if_false):
+        # A missing outcome goes where its branch's first one goes, which is sure to be a valid state and near by.
+        first, second = first or (ZERO, if_true[0][1]), second or (ZERO, if_false[0][1])
+        chance, *state = merge_outputs(condition, (first[0], *first[1]), (second[0], *second[1]))
+        merged.append((chance, tuple(state)))
+    return tuple(merged)
