@@ -1,1 +1,20 @@
-"""The built-in models."""
+"""The built-in models. A config file finds each under its name in BUILT_IN."""
+
+from bigdp.systems.axes import DoubleIntegrator4D, Quadrotor8D
+from bigdp.systems.cars import Air3D, Bicycle4D, Car4D, Car5D
+from bigdp.systems.games import Game7D, Game8D
+from bigdp.systems.underwater import Underwater6D
+
+BUILT_IN: dict[str, type] = {
+    "air3d": Air3D,
+    "bicycle4d": Bicycle4D,
+    "car4d": Car4D,
+    "car5d": Car5D,
+    "double_integrator4d": DoubleIntegrator4D,
+    "game7d": Game7D,
+    "game8d": Game8D,
+    "quadrotor8d": Quadrotor8D,
+    "underwater6d": Underwater6D,
+}
+
+__all__ = ["BUILT_IN", *(model.__name__ for model in BUILT_IN.values())]
