@@ -1,0 +1,89 @@
+"""States and times as users give them."""
+
+import bisect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bigdp.errors import InputError
+from bigdp.model import checks
+from bigdp.model.grid import Grid
+
+Blend = list[tuple[int, float]]  # frames, and their weights
+_ROUNDING = 2e-7  # a bound that has been through float32 is still on the grid
+
+
+class States:
+    """`points` is (n, ndim): wrapped on periodic axes, and moved to the nearest state in the grid on the others."""
+
+    def __init__(self, grid: Grid, states: Any, outside: str = "error", name: str = "states") -> None:
+        outside = checks.choice(outside, "outside", ("error", "clamp", "nan"))
+        given = _numbers(states, grid.ndim, name)
+        self.single = given.ndim == 1
+        given = given.reshape(-1, grid.ndim)
+        lower, upper = np.array(grid.lower), np.array(grid.upper)
+        with np.errstate(invalid="ignore"):
+            wrapped = wrap(grid, given)
+            self.points = np.minimum(np.maximum(wrapped, lower), upper)
+            beyond = ~(np.abs(self.points - wrapped) <= _ROUNDING * np.maximum(upper, -lower))
+        self._missing = None
+        if beyond.any():
+            faults = np.isnan(self.points) if outside == "clamp" else beyond
+            if outside == "nan":
+                self._missing = beyond.any(axis=1)
+                self.points[self._missing] = lower
+            elif faults.any():
+                row, axis = np.argwhere(faults)[0]
+                remedy = ' Give outside="clamp" or outside="nan" to allow that.' if name == "states" else ""
+                raise InputError(
+                    f"{name if self.single else f'{name}[{row}]'} has {grid.names[axis]} = {given[row, axis]:g}, "
+                    f"outside the grid's {lower[axis]:g} to {upper[axis]:g}.{remedy}"
+                )
+
+    def shaped(self, rows: np.ndarray) -> Any:
+        """One row per state, as the caller expects it back."""
+        if self._missing is not None:
+            rows[self._missing] = np.nan
+        return rows[0] if self.single else rows
+
+
+def _numbers(states: Any, ndim: int, name: str) -> np.ndarray:
+    try:
+        given = np.atleast_1d(np.asarray(states, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {checks.shown(states)}, but must be numbers: one for each axis.") from None
+    if given.ndim > 2 or given.shape[-1] != ndim:
+        raise InputError(f"{name} has shape {given.shape}, but must be ({ndim},) for one state or (n, {ndim}) for n.")
+    return given
+
+
+def wrap(grid: Grid, points: np.ndarray) -> np.ndarray:
+    wrapped = points.copy()
+    for axis in grid.periodic:
+        low = grid.lower[axis]
+        wrapped[..., axis] = (points[..., axis] - low) % (grid.upper[axis] - low) + low
+    return wrapped
+
+
+def checked_time(times: Sequence[float], time: Any) -> float:
+    """A time from the first kept one to the last. One that misses a kept time by rounding becomes that time."""
+    given = checks.number(time, "time")
+    after = bisect.bisect_left(times, given)
+    nearest = min(times[max(after - 1, 0) : after + 1], key=lambda kept: abs(kept - given))
+    if abs(nearest - given) <= _ROUNDING * (nearest or 1e-6):
+        return nearest
+    if not times[0] < given < times[-1]:
+        kept = f"only time {times[0]:g} is" if len(times) == 1 else f"times from {times[0]:g} to {times[-1]:g} are"
+        remedy = "Times are durations, never negative." if given < 0 else "List it in the problem's `times`."
+        raise InputError(f"time is {given:g}, but {kept} kept. {remedy}")
+    return given
+
+
+def blend(times: Sequence[float], time: float) -> Blend:
+    """The one or two frames that give the value at a time. Before the first, or after the last, it is that frame."""
+    after = min(bisect.bisect_left(times, time), len(times) - 1)
+    if after == 0 or times[after] <= time:
+        return [(after, 1.0)]
+    share = (time - times[after - 1]) / (times[after] - times[after - 1])
+    return [(after - 1, 1 - share), (after, share)]
