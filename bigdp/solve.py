@@ -4,7 +4,7 @@ import time
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bigdp.chunking import Chunking, choose_chunking
 from bigdp.engine.disk import check_space, measure_speed
@@ -24,6 +24,9 @@ from bigdp.store.paths import Paths
 from bigdp.store.reader import read_contents
 from bigdp.store.writer import open_writer, resumable
 from bigdp.units import format_bytes, format_seconds, parse_bytes, parse_seconds
+
+if TYPE_CHECKING:
+    from bigdp.engine.cluster import Cluster
 
 
 def solve(
@@ -62,12 +65,10 @@ def solve(
         stack.callback(display.close)
         if paths:
             stack.enter_context(watch.catching_signals())
-        cluster = _cluster(client, watch, display, stack)
+        cluster = _cluster(client, watch, paths)
         resources = cluster.resources(memory, threads) if cluster else local_resources(memory, threads)
         chosen = method.plan(Conditions(chunking, resources, paths is not None, cluster is not None, every))
         _check_fit(chosen, paths, resources.memory, chunking)
-        if cluster and paths:
-            cluster.check_access(paths)
         writer = paths and stack.enter_context(open_writer(paths, header, traced.times, overwrite))
         job = Job(header, traced.times, writer, watch, display, cluster)
         settings = {"memory": resources.memory, "threads": resources.threads, "workers": resources.workers,
@@ -131,12 +132,12 @@ def _check_options(store: Any, memory: Any, threads: Any, progress: Any, overwri
             raise InputError(f'{name} needs a store, but none is given; add store="result.zarr", or leave {name} out.')
 
 
-def _cluster(client: Any, watch: Watch, display: Any, stack: ExitStack) -> Any:
-    if client is None:
+def _cluster(client: Any, watch: Watch, paths: Paths | None) -> "Cluster | None":
+    if client is None or paths is None:
         return None
     from bigdp.engine.cluster import Cluster
 
-    return stack.enter_context(Cluster(client, watch, display))
+    return Cluster(client, watch, paths)
 
 
 def _check_fit(chosen: Plan, paths: Paths | None, memory: int, chunking: Chunking) -> None:

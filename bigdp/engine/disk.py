@@ -16,7 +16,7 @@ from bigdp.units import format_bytes
 _PROBE_BYTES, _PROBE_FILES = 2**22, 12
 
 
-def _nearest_folder(path: Path) -> Path:
+def nearest_folder(path: Path) -> Path:
     return next(folder for folder in (path, *path.parents) if folder.is_dir())
 
 
@@ -24,7 +24,7 @@ def check_space(paths: Paths, needed: int) -> None:
     """What the store holds already counts as free: it is part of the peak, or is about to be overwritten."""
     folders = [folder for folder in (paths.value, paths.chunks) if folder.is_dir()]
     held = sum(file.stat().st_size for folder in folders for file in folder.iterdir() if file.is_file())
-    free = shutil.disk_usage(_nearest_folder(paths.root)).free
+    free = shutil.disk_usage(nearest_folder(paths.root)).free
     if needed > free + held:
         raise InputError(
             f"This solve needs {format_bytes(needed)} of disk, but {paths.root} has room for only "
@@ -38,7 +38,7 @@ def measure_speed(near: Path) -> DiskSpeed:
     block = block[-block.ctypes.data % BLOCK :]
     seconds = []
     try:
-        with tempfile.TemporaryDirectory(dir=_nearest_folder(near), prefix=".bigdp-probe-") as folder:
+        with tempfile.TemporaryDirectory(dir=nearest_folder(near), prefix=".bigdp-probe-") as folder:
             for write in (True, True, False):  # a solve mostly writes over old files, which is the faster kind
                 began = time.perf_counter()
                 for number in range(_PROBE_FILES):

@@ -19,7 +19,7 @@ class Method(Protocol):
 def method_for(problem: TracedProblem) -> Method:
     """Methods are imported on demand: they bring in Numba, which reading a store does not need."""
     if isinstance(problem, TracedReachability):
-        from bigdp.methods.reachability import ReachabilityMethod
+        from bigdp.methods.reachability.method import ReachabilityMethod
 
         return ReachabilityMethod(problem)
     raise AssertionError(problem.kind)

@@ -5,7 +5,8 @@ import inspect
 import itertools
 import math
 import mmap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,13 +38,25 @@ class ArrayField:
         if np.dtype(array.dtype).kind not in "iuf":
             raise InputError(f"{name} holds {array.dtype} values, but must hold real numbers, negative inside.")
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
     def read(self, box: tuple[slice, ...]) -> np.ndarray:
-        """The values in a box of the grid, with length 1 where the array has it."""
-        own = tuple(slice(None) if n == 1 else part for n, part in zip(self.shape, box))
-        block = self.array[own[len(own) - len(self.array.shape) :]]
-        values = np.array(block.compute(scheduler="synchronous") if hasattr(block, "compute") else block)
+        """A copy of the values in a box of the grid, with length 1 where the array has it."""
+        values = np.array(self._block(box))
         self._unmap()
         return values.reshape((1,) * (self.grid.ndim - values.ndim) + values.shape)
+
+    def read_into(self, box: tuple[slice, ...], out: np.ndarray) -> None:
+        """The same, broadcast into an array shaped like the box."""
+        out[...] = self._block(box)
+        self._unmap()
+
+    def _block(self, box: tuple[slice, ...]) -> Any:
+        own = tuple(slice(None) if n == 1 else part for n, part in zip(self.shape, box))
+        block = self.array[own[len(own) - len(self.array.shape) :]]
+        return block.compute(scheduler="synchronous") if hasattr(block, "compute") else block
 
     @property
     def read_overhead(self) -> int:
@@ -81,6 +94,17 @@ class ArrayField:
             values[box] = block
         indices = tuple(symbol(f"i{axis}") for axis, n in enumerate(self.shape) if n > 1)
         return node("take", indices, Samples(values.squeeze())) if indices else const(values.item())
+
+
+@dataclass(frozen=True)
+class Slices:
+    """One array for each kept time: number i holds over the steps up to times[i], and number 0 at the start too."""
+
+    times: Sequence[float]
+    fields: Sequence[ArrayField]
+
+    def digest(self) -> str:
+        return hashlib.sha256(" ".join(field.digest() for field in self.fields).encode()).hexdigest()[:32]
 
 
 Field = Expr | ArrayField

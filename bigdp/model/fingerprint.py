@@ -1,14 +1,14 @@
 """Digests of the parts of a problem. Stores keep them, so they must never change for the same problem."""
 
-from bigdp.model.fields import ArrayField, Field
+from bigdp.model.fields import Field, Slices
 from bigdp.model.sets import Ball, Finite, InputSet
 from bigdp.model.system import TracedSystem
 from bigdp.symbolic.expr import Expr, const, node
 from bigdp.symbolic.serial import digest
 
 
-def field_digest(field: Field) -> str:
-    return field.digest() if isinstance(field, ArrayField) else digest([field])
+def field_digest(field: Field | Slices) -> str:
+    return digest([field]) if isinstance(field, Expr) else field.digest()
 
 
 def system_digests(system: TracedSystem) -> dict[str, str]:

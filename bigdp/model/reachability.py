@@ -7,12 +7,13 @@ import numpy as np
 
 from bigdp.errors import InputError
 from bigdp.model import checks
-from bigdp.model.fields import Field, bind_field, check_field
+from bigdp.model.fields import bind_field, check_field
 from bigdp.model.fingerprint import field_digest, system_digests
 from bigdp.model.game import Game, derive_game
 from bigdp.model.grid import Grid
 from bigdp.model.problem import Problem, TracedProblem, check_grid
 from bigdp.model.system import System, TracedSystem, check_system, trace_system
+from bigdp.symbolic.expr import Expr, maximum, minimum, symbol
 
 HALOS = {"upwind1": 1, "eno2": 2, "weno3": 2, "eno3": 3, "weno5": 3}
 MAX_TIMES = 100_000
@@ -72,6 +73,10 @@ class Reachability(Problem):
         self._check()
         system = trace_system(self.system, self.grid.ndim)
         forward = self.direction == "forward"
+        start = symbol("target" if self.initial is None else "initial")
+        rule = minimum(symbol("stepped"), symbol("target")) if self.tube else symbol("stepped")
+        if self.obstacle is not None:
+            start, rule = maximum(start, -symbol("obstacle")), maximum(rule, -symbol("obstacle"))
         return TracedReachability(
             kind="reachability",
             name=system.name,
@@ -82,6 +87,8 @@ class Reachability(Problem):
             fields={name: bind_field(field, self.grid, name) for name, field in self._given_fields().items()},
             system=system,
             game=derive_game(system, self.grid, goal=self.goal, forward=forward, horizon=self.times[-1]),
+            start=start,
+            rule=rule,
         )
 
     def __repr__(self) -> str:
@@ -92,9 +99,10 @@ class Reachability(Problem):
 @dataclass(frozen=True, kw_only=True)
 class TracedReachability(TracedProblem):
     times: tuple[float, ...]
-    fields: dict[str, Field]
     system: TracedSystem
     game: Game
+    start: Expr  # the value at duration 0, in the names of `fields`, each of which may also be a Slices
+    rule: Expr  # the value after a whole step, in those names, `stepped` and `previous`
 
     def digests(self) -> dict[str, str]:
         return system_digests(self.system) | {name: field_digest(field) for name, field in self.fields.items()}

@@ -7,10 +7,11 @@ writing one can never damage another, however late or often it happens.
 import errno
 import mmap
 import os
+import random
 import uuid
 from collections import deque
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from bigdp.store.paths import Paths
 from bigdp.store.record import Snapshot
 
 BLOCK = 4096
+TEMPORARY, SPARE = ".tmp", ".spare"
 _DIRECT = getattr(os, "O_DIRECT", 0)
 
 
@@ -60,8 +62,10 @@ class ChunkFiles:
 
     def __init__(self, paths: Paths, chunking: Chunking, has_times: bool) -> None:
         self.paths, self.chunking, self.has_times = paths, chunking, has_times
-        # Files that no commit needs. Writing over one is much faster than deleting it and allocating another.
-        self.spares: deque[Path] = deque()
+        self._spares: deque[Path] = deque()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_spares": deque()}
 
     def working_path(self, index: int, checksum: int, prefix: str = "") -> Path:
         return self.paths.chunks / f"{prefix}{index}-{int(checksum):016x}"
@@ -74,9 +78,8 @@ class ChunkFiles:
         size = self.chunking.nbytes
         buffer[self.chunking.view(index, buffer).nbytes : size] = 0
         checksum = xxhash.xxh3_64_intdigest(buffer[:size].data)
-        temporary = self._temporary_path()
-        with suppress(IndexError):
-            temporary = self.spares.popleft()
+        temporary = self._unique_path(TEMPORARY)
+        self._claim_spare(temporary)
         if transfer(temporary, buffer, size, write=True) != size:
             raise OSError(errno.EIO, "a chunk was only partly written")
         os.replace(temporary, self.working_path(index, checksum, prefix))
@@ -104,19 +107,38 @@ class ChunkFiles:
         raise self._damaged(path, "is missing")
 
     def retire(self, paths: Iterable[Path]) -> None:
-        """Hand over working files that no commit needs, to be written over."""
+        """Make spares of whole files that no commit needs: writing over one is far faster than deleting it and
+        allocating another. Never a temporary file, which a frozen task may still have open."""
         for path in paths:
-            spare = self._temporary_path()
+            spare = self._unique_path(SPARE)
             with suppress(FileNotFoundError):
                 os.replace(path, spare)
-                self.spares.append(spare)
+                self._spares.append(spare)
 
-    def drop_spares(self) -> None:
-        while self.spares:
-            self.spares.pop().unlink(missing_ok=True)
+    def find_spares(self) -> None:
+        """Learn of the spares that another process made. Shuffled, so that workers seldom want the same one."""
+        spares = list(self.paths.chunks.glob(f"*{SPARE}"))
+        self._spares = deque(random.SystemRandom().sample(spares, len(spares)))
 
-    def _temporary_path(self) -> Path:
-        return self.paths.chunks / f"{uuid.uuid4().hex}.tmp"
+    def _claim_spare(self, temporary: Path) -> None:
+        """Only one writer, in any process, can succeed in renaming a spare."""
+        with suppress(IndexError):
+            while True:
+                with suppress(FileNotFoundError):
+                    return os.replace(self._spares.popleft(), temporary)
+
+    @contextmanager
+    def lease(self) -> Iterator[Path]:
+        """A file that exists while a pass is wanted. The next writer removes it if this one dies."""
+        path = self._unique_path(TEMPORARY)
+        path.touch()
+        try:
+            yield path
+        finally:
+            path.unlink(missing_ok=True)
+
+    def _unique_path(self, suffix: str) -> Path:
+        return self.paths.chunks / f"{uuid.uuid4().hex}{suffix}"
 
     def _places(self, snapshot: Snapshot, index: int) -> list[Path]:
         working = self.working_path(index, snapshot.checksums[index], snapshot.prefix)

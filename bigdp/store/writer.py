@@ -17,7 +17,7 @@ import numpy as np
 
 from bigdp.errors import InputError, StoreError
 from bigdp.store import durable
-from bigdp.store.chunks import ChunkFiles
+from bigdp.store.chunks import TEMPORARY, ChunkFiles
 from bigdp.store.lock import locked
 from bigdp.store.metadata import Header, coordinate_names, read_header, write_header, write_value_array
 from bigdp.store.paths import METADATA, Paths
@@ -138,9 +138,12 @@ class Writer:
 
     def retire_unused(self) -> None:
         """Offer every working file outside the last commit to be written over, except inputs (`field-`)."""
-        needed = self._needed() | {spare.name for spare in self.files.spares}
-        names = [name for name in os.listdir(self.paths.chunks) if name not in needed]
-        self.files.retire(self.paths.chunks / name for name in names if not name.startswith("field-"))
+        unused = [self.paths.chunks / name for name in set(os.listdir(self.paths.chunks)) - self._needed()]
+        for path in unused:
+            if path.suffix == TEMPORARY:
+                path.unlink(missing_ok=True)
+        self.files.retire(path for path in unused if not path.suffix and not path.name.startswith("field-"))
+        self.files.find_spares()
 
     def finish(self) -> None:
         assert self.record.complete
@@ -151,7 +154,6 @@ class Writer:
         durable.sync(self.paths.work)
         self.record = read_contents(self.paths.root).record
         self._publish()
-        self.files.spares.clear()
         for name in set(os.listdir(self.paths.chunks)) - self._needed():
             (self.paths.chunks / name).unlink(missing_ok=True)
         if self.record.complete:

@@ -91,7 +91,9 @@ class Expr:
         raise TypeError("An expression has no truth value; use select().")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return node, (self.op, self.args, self.value)
+        """As a flat list: pickle recurses, and a graph can be thousands of nodes deep."""
+        number = {current: k for k, current in enumerate(walk([self]))}
+        return _from_list, ([(n.op, [number[arg] for arg in n.args], n.value) for n in number],)
 
     def __repr__(self) -> str:
         return describe(self, depth=6)
@@ -110,6 +112,13 @@ def node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
             found.op, found.args, found.value = op, args, value
             found.symbols = frozenset([value]) if op == "symbol" else frozenset().union(*(a.symbols for a in args))
         return found
+
+
+def _from_list(rows: list[tuple[str, list[int], Any]]) -> Expr:
+    built: list[Expr] = []
+    for op, args, value in rows:
+        built.append(node(op, tuple(built[k] for k in args), value))
+    return built[-1]
 
 
 def const(value: float) -> Expr:

@@ -1,0 +1,57 @@
+"""The compute threads."""
+
+from concurrent.futures import ThreadPoolExecutor, wait
+
+import numpy as np
+
+from bigdp.kernels import shift
+
+_PIECE_NODES = 2**16  # small enough to share out evenly, large enough that claiming one costs nothing
+_LEAST_PIECE_NODES = 2**12
+_PIECES_PER_THREAD = 8
+
+
+def pieces_per_chunk(chunks: int, chunk_nodes: int, threads: int) -> int:
+    """Into how many pieces each of a batch's chunks is split."""
+    for_balance = -(-threads * _PIECES_PER_THREAD // chunks)
+    return max(1, min(max(chunk_nodes // _PIECE_NODES, for_balance), chunk_nodes // _LEAST_PIECE_NODES))
+
+
+class NotFinite(Exception):
+    """A kernel produced NaN or infinity in this chunk. Later batches were not run."""
+
+    def __init__(self, batch: int, chunk: int) -> None:
+        self.batch, self.chunk = batch, chunk
+
+
+class Crew:
+    """Runs batches of kernel calls in order, sharing each batch among all threads."""
+
+    def __init__(self, threads: int, chunk_nodes: int) -> None:
+        self._threads, self._chunk_nodes = threads, chunk_nodes
+        self._others = ThreadPoolExecutor(max(1, threads - 1), thread_name_prefix="bigdp-compute")
+        self._shift = shift.compiled_shift()
+
+    def run(self, batches: list[tuple[int, int, list[int]]]) -> np.ndarray:
+        """Each batch is (kernel, frame, chunks). Returns the largest change in each."""
+        rows, chunks, items, widest = [], [], 0, 0
+        for function, frame, own in batches:
+            pieces = pieces_per_chunk(len(own), self._chunk_nodes, self._threads)
+            rows.append((function, frame, len(chunks), len(own), pieces, items))
+            chunks += own
+            items, widest = items + len(own) * pieces, max(widest, len(own) * pieces)
+        counters = np.zeros(shift.COUNTERS, np.int64)
+        counters[shift.FAILED_BATCH] = len(rows)
+        shared = np.array(rows, np.int64), np.array(chunks, np.int64), counters
+        changes = np.zeros((min(self._threads, widest), len(rows) + 8))
+        others = [self._others.submit(self._shift, *shared, own) for own in changes[1:]]
+        try:
+            self._shift(*shared, changes[0])
+        finally:
+            wait(others)
+        if counters[shift.FAILED_BATCH] < len(rows):
+            raise NotFinite(int(counters[shift.FAILED_BATCH]), int(counters[shift.FAILED_CHUNK]))
+        return changes.max(axis=0)[: len(rows)]
+
+    def close(self) -> None:
+        self._others.shutdown()

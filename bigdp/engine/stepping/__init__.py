@@ -1,0 +1,1 @@
+"""Explicit time stepping: passes of several stages over a sliding window of chunks."""

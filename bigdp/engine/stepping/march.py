@@ -1,0 +1,75 @@
+"""The loop over passes, from the last commit to the last kept time."""
+
+import itertools
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+
+from bigdp.engine.job import Job
+from bigdp.engine.plan import Plan
+from bigdp.engine.stepping.planner import Schedule, pass_lengths
+from bigdp.engine.stepping.resident import Resident
+from bigdp.engine.stepping.streamed import Streamed
+from bigdp.engine.stepping.window import open_window
+from bigdp.engine.stepping.workload import Step, Timeline, Update, Workload
+from bigdp.store.record import Mark
+
+
+def march(plan: Plan, job: Job, work: Workload, update: Update, timeline: Timeline) -> None:
+    if job.mark.converged:  # times were appended to a solve that had stopped changing
+        return job.commit(None, job.mark, job.frames - job.kept)
+    with ExitStack() as stack:
+        stepper = _stepper(plan, job, work, update, stack)
+        job.progress.begin(job.mark.steps, plan.steps, plan.nodes)
+        began, mark = time.monotonic(), job.mark
+        stack.callback(lambda: job.timings.update(stepping_seconds=time.monotonic() - began))
+        while (frame := job.kept) < job.frames:
+            stepper.use_fields(timeline.fields(frame))
+            left = sum(work.steps[: frame + 1]) - mark.steps
+            passes = _passes(timeline.steps(frame, mark.details.get("duration", 0.0)), left, plan.schedule)
+            for steps, is_last in passes:
+                mark = _advance(stepper, steps, mark, job, work.tolerance)
+                stepper.settle(mark, job.frames - frame if mark.converged else int(is_last))
+                if mark.converged:
+                    return
+
+
+def _stepper(plan: Plan, job: Job, work: Workload, update: Update, stack: ExitStack) -> Resident | Streamed:
+    schedule: Schedule = plan.schedule
+    if job.cluster:
+        return Streamed(job, work, schedule, update, None, plan.threads)
+    began = time.monotonic()
+    update.compile()
+    window = stack.enter_context(open_window(job.chunking, schedule.slots, plan.threads))
+    job.timings["compile_seconds"] = time.monotonic() - began
+    if schedule.streamed:
+        return Streamed(job, work, schedule, update, window, plan.threads)
+    return Resident(job, work, schedule, update, window)
+
+
+def _passes(steps: Iterator[Step], expected: int, schedule: Schedule) -> Iterator[tuple[list[Step], bool]]:
+    """The steps of each pass, and whether it is the last before a kept time. There is at least one pass."""
+    if schedule.streamed:
+        even = pass_lengths(max(expected, 1), max(1, schedule.steps))
+        planned: Iterator[int] = (length for length, count in even for _ in range(count))
+    else:  # the window was sized for whole passes and single steps
+        planned = itertools.repeat(schedule.steps, expected // schedule.steps)
+    upcoming = list(itertools.islice(steps, 1))
+    for length in itertools.chain(planned, itertools.repeat(1)):
+        own = upcoming + list(itertools.islice(steps, length - 1))
+        upcoming = list(itertools.islice(steps, 1))
+        yield own, not upcoming
+        if not upcoming:
+            return
+
+
+def _advance(stepper: Resident | Streamed, steps: list[Step], mark: Mark, job: Job, tolerance: float | None) -> Mark:
+    changes = stepper.advance(steps, lambda share: job.progress.update(mark.steps + share * len(steps)))
+    if not steps:
+        return mark
+    rates = [change / (step.end - step.start) for step, change in zip(steps, changes)]
+    settled = [k for k, step in enumerate(steps) if tolerance and step.tests_convergence and rates[k] < tolerance]
+    if settled and settled[0] + 1 < len(steps):  # so that the answer does not depend on the length of a pass
+        return _advance(stepper, steps[: settled[0] + 1], mark, job, tolerance)
+    return replace(mark, steps=mark.steps + len(steps), converged=bool(settled), details={"duration": steps[-1].end})

@@ -1,0 +1,91 @@
+"""Stepping a grid that stays in RAM."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from bigdp.engine.job import Job
+from bigdp.engine.stepping.passes import field_reader, numbers_of
+from bigdp.engine.stepping.planner import Schedule
+from bigdp.engine.stepping.program import STATE, Program
+from bigdp.engine.stepping.window import Reader, Window
+from bigdp.engine.stepping.workload import Stage, Step, Update, Workload
+from bigdp.engine.watch import GRACE_SECONDS
+from bigdp.model.fields import ArrayField
+from bigdp.store.record import Mark
+
+
+class Resident:
+    def __init__(self, job: Job, work: Workload, schedule: Schedule, update: Update, window: Window) -> None:
+        self._job, self._work, self._schedule, self._update, self._window = job, work, schedule, update, window
+        self._programs: dict[tuple[int | None, ...], Program] = {}
+        self._fields: dict[str, ArrayField] = {}
+        self._inputs: dict[str, Reader | Sequence[int]] = {name: self._take_grid() for name in work.step_fields}
+        self._state: list[int] = []
+        self._pass_seconds = 0.0
+        if job.state is not None:
+            self._state = self._take_grid()
+            job.load_state(self._buffers())
+
+    def _take_grid(self) -> list[int]:
+        return [self._window.free.pop() for _ in range(self._job.chunking.count)]
+
+    def _buffers(self) -> list[np.ndarray]:
+        return [self._window.pool.buffer(slot) for slot in self._state]
+
+    def use_fields(self, fields: Mapping[str, ArrayField]) -> None:
+        for name, field in fields.items():
+            reader, slots = field_reader(field, self._job.chunking), self._inputs.get(name)
+            if not isinstance(slots, list):
+                self._inputs[name] = reader
+            elif self._fields.get(name) is not field:
+                for chunk, slot in enumerate(slots):
+                    reader(chunk, self._window.pool.buffer(slot))
+                    self._job.watch.check()
+        self._fields = dict(fields)
+
+    def advance(self, steps: Sequence[Step], report: Callable[[float], None]) -> np.ndarray:
+        """Returns the largest change in each step."""
+        count, began = self._work.stages, time.monotonic()
+        if not self._state:
+            self._run([None], lambda share: None)
+        stages = [(step, number) for step in steps for number in range(count)]
+        changes = self._run(stages, report)[count - 1 :: count] if stages else np.zeros(0)
+        self._pass_seconds = time.monotonic() - began
+        return changes
+
+    def _run(self, stages: Sequence[Stage], report: Callable[[float], None]) -> np.ndarray:
+        watch, began = self._job.watch, time.monotonic()
+
+        def tick(share: float) -> None:
+            report(share)
+            left = (time.monotonic() - began) * (1 / share - 1) if share else GRACE_SECONDS
+            watch.check(unless_done_in=left + watch.commit_cost)
+
+        inputs = {**self._inputs, STATE: self._state}
+        outcome = self._window.run(self._program(stages), self._update, stages, inputs, None, tick)
+        self._state = [outcome.outputs[chunk] for chunk in range(len(outcome.outputs))]
+        return outcome.changes
+
+    def _program(self, stages: Sequence[Stage]) -> Program:
+        numbers, lattice = numbers_of(stages), self._schedule.lattice
+        if numbers not in self._programs:
+            if len(self._programs) > 2:  # only the latest are used again, and each takes memory
+                del self._programs[next(iter(self._programs))]
+            held = frozenset({STATE, *self._work.step_fields})
+            self._programs[numbers] = Program(
+                lattice, lattice.whole, self._work.links(numbers), self._schedule.sweep, held
+            )
+        return self._programs[numbers]
+
+    def settle(self, mark: Mark, keep: int) -> None:
+        """Accept the last `advance`."""
+        job = self._job
+        if not keep:
+            return job.between_passes(self._buffers(), mark, self._pass_seconds)
+        job.commit_resident(self._buffers(), mark, keep)
+        if job.kept < job.frames:
+            return job.watch.check()
+        for slot in set(range(self._window.pool.slots)).difference(self._state):
+            self._window.pool.release(slot)

@@ -1,0 +1,26 @@
+"""A rough price for a stencil, good enough to choose a schedule and to tell minutes from hours."""
+
+import numpy as np
+
+from bigdp.kernels.stencil import Stencil
+from bigdp.symbolic.expr import walk
+
+# Cycles for one vector on a recent x86 core. Anything unlisted is a library call for each lane.
+_CYCLES = {
+    **dict.fromkeys(("add", "sub", "mul", "neg", "abs", "min", "max", "select", "lt", "le", "eq"), 0.4),
+    **dict.fromkeys(("and", "or", "not", "floor", "ceil", "rint", "power_of_two"), 0.5),
+    **{"const": 0.0, "symbol": 0.7, "div": 2.0, "sqrt": 3.0, "take": 20.0},
+}
+_CALL_CYCLES = 250.0
+_HERTZ = 3.0e9
+_CACHED_BYTES = 2**23  # neighbours further apart than this come from main memory
+_BYTES_PER_SECOND = 2.0e10
+
+
+def seconds_per_node(stencil: Stencil) -> float:
+    """For one stage on one core."""
+    cycles = sum(_CYCLES.get(current.op, _CALL_CYCLES) for current in walk(stencil.roots))
+    shape, itemsize = stencil.grid.shape, np.dtype(stencil.chunking.dtype).itemsize
+    spans = itemsize * np.cumprod(np.array((1, *shape[::-1]), float))
+    streams = 2 * stencil.halo * np.sum(2 * stencil.halo * spans[:-1] > _CACHED_BYTES) + 3 * (spans[-1] > _CACHED_BYTES)
+    return float((cycles + 4) / stencil.lanes / _HERTZ + streams * itemsize / _BYTES_PER_SECOND)

@@ -1,0 +1,104 @@
+"""Upwind derivative schemes. Each maps the differences between neighbouring nodes to (left, right) derivatives.
+
+`d` holds 2 x halo undivided differences with the node in their middle, and the results are undivided too.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from bigdp.symbolic.expr import Expr, select
+
+Sides = tuple[Expr, Expr]
+WENO_EPSILON = 1e-6
+
+
+def differences(values: Sequence[Expr]) -> list[Expr]:
+    return [b - a for a, b in zip(values, values[1:])]
+
+
+def _gentler(left: Expr, right: Expr) -> Expr:
+    return select(abs(left) <= abs(right), left, right)
+
+
+def _least(a: Expr, b: Expr) -> Expr:
+    return select(a < b, a, b)
+
+
+def upwind1(d: Sequence[Expr], spacing: float) -> Sides:
+    return d[0], d[1]
+
+
+def eno2(d: Sequence[Expr], spacing: float) -> Sides:
+    s = differences(d)
+    return d[1] + _gentler(s[0], s[1]) * 0.5, d[2] - _gentler(s[1], s[2]) * 0.5
+
+
+def eno3(d: Sequence[Expr], spacing: float) -> Sides:
+    s = differences(d)
+    r = differences(s)
+    left_leans, right_leans = abs(s[1]) <= abs(s[2]), abs(s[2]) <= abs(s[3])
+    r01, r12, r23 = _gentler(r[0], r[1]), _gentler(r[1], r[2]), _gentler(r[2], r[3])
+    left = d[2] + select(left_leans, s[1], s[2]) * 0.5 + select(left_leans, r01 * (1 / 3), r12 * (-1 / 6))
+    right = d[3] - select(right_leans, s[2], s[3]) * 0.5 + select(right_leans, r12 * (-1 / 6), r23 * (1 / 3))
+    return left, right
+
+
+def weno3(d: Sequence[Expr], spacing: float) -> Sides:
+    s = differences(d)
+    rough = [bend * bend + WENO_EPSILON * spacing**2 for bend in s]
+    central = (d[1] + d[2]) * 0.5
+
+    def correction(outer: int) -> Expr:
+        ratio = rough[outer] / rough[1]
+        return (s[outer] - s[1]) / (ratio * ratio * 4 + 2)
+
+    return central + correction(0), central - correction(2)
+
+
+def weno5(d: Sequence[Expr], spacing: float) -> Sides:
+    """Jiang and Peng's form: a central difference and a correction, so that the two sides share most of their work."""
+    s = differences(d)
+    r = differences(s)
+    bends = differences(r)
+    # Each smoothness is 12/13 of Jiang and Peng's, times spacing^2; the factors cancel between the weights.
+    shared = [jump * jump + WENO_EPSILON * spacing**2 * 12 / 13 for jump in r]
+
+    def smoothness(k: int, tilt: Expr) -> Expr:
+        return shared[k] + tilt * (tilt * (3 / 13))
+
+    def correction(outer: Expr, middle: Expr, inner: Expr, outer_bend: Expr) -> Expr:
+        # Weights go as 1 / smoothness^2. Scaled by the least smoothness they lie in (0, 1], and cannot overflow.
+        least = _least(_least(outer, middle), inner)
+        w0, w1, w2 = (share * share for share in (least / outer, least / middle, least / inner))
+        return (w0 * outer_bend + w2 * inner_bend) / (w0 * 3 + w1 * 18 + w2 * 9)
+
+    inner_bend = bends[1] * 1.5
+    central = (d[2] + d[3]) * (7 / 12) - (d[1] + d[4]) * (1 / 12)
+    lean = bends[1] * (1 / 12)
+    left = correction(
+        smoothness(0, s[0] - s[1] * 3), smoothness(1, s[1] + s[2]), smoothness(2, s[2] * 3 - s[3]), bends[0]
+    )
+    right = correction(
+        smoothness(3, s[4] - s[3] * 3), smoothness(2, s[3] + s[2]), smoothness(1, s[2] * 3 - s[1]), bends[2]
+    )
+    return central + lean - left, central - lean + right
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """`stages` are those of a TVD Runge-Kutta method: (when in the step, weight of the value before the step)."""
+
+    derivatives: Callable[[Sequence[Expr], float], Sides]
+    stages: tuple[tuple[float, float], ...]
+
+
+_EULER = ((0.0, 0.0),)
+_HEUN = ((0.0, 0.0), (1.0, 1 / 2))
+_SHU_OSHER = ((0.0, 0.0), (1.0, 3 / 4), (0.5, 1 / 3))
+SCHEMES = {
+    "upwind1": Scheme(upwind1, _EULER),
+    "eno2": Scheme(eno2, _HEUN),
+    "weno3": Scheme(weno3, _SHU_OSHER),
+    "eno3": Scheme(eno3, _SHU_OSHER),
+    "weno5": Scheme(weno5, _SHU_OSHER),
+}

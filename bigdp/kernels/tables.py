@@ -1,0 +1,114 @@
+"""Hoisting: what depends on few axes is worked out beforehand, in float64, and the kernel only looks it up."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdp.chunking import MAX_ROW, first_row_axis
+from bigdp.model.grid import Grid
+from bigdp.symbolic.evaluate import Evaluator
+from bigdp.symbolic.expr import CONDITIONS, Expr, axes_of, rebuild, select, substitute, symbol, walk
+
+END_TIME = symbol("end")  # of the step; `t` is the time of the stage
+_TIMES = frozenset({"t", END_TIME.value})
+_SMALL = 2**17  # entries that are worth a table for anything; a table for a costly function may be larger
+_LARGE = 2**21
+_TIMED = 2**15  # tables that depend on time are filled for every stage
+_TOTAL = 2**23
+_BLOCK = 2**16
+_CHEAP = {"symbol", "add", "sub", "mul", "div", "neg", "abs", "min", "max", "sqrt", "select", "floor", "ceil", "rint"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """An expression at every node of `axes`, in C order. With any axis of the kernel's row, it has all of them."""
+
+    expression: Expr
+    axes: tuple[int, ...]
+    size: int
+
+    @property
+    def timed(self) -> bool:
+        return not _TIMES.isdisjoint(self.expression.symbols)
+
+
+def is_known(expression: Expr) -> bool:
+    """Whether it depends on nothing but the time and the node."""
+    return all(name in _TIMES or (name[0] in "xi" and name[1:].isdigit()) for name in expression.symbols)
+
+
+def table_for(expression: Expr, grid: Grid) -> Table:
+    row_axis, axes = first_row_axis(grid.shape), axes_of(expression)
+    if axes and axes[-1] >= row_axis:
+        axes = (*(axis for axis in axes if axis < row_axis), *range(row_axis, grid.ndim))
+    return Table(expression, axes, math.prod(grid.shape[axis] for axis in axes))
+
+
+def hoist(roots: Sequence[Expr], grid: Grid) -> tuple[tuple[Expr, ...], dict[str, Table]]:
+    """The roots in terms of new symbols, and the table for each. The choice depends on the grid's shape alone."""
+    tables: dict[str, Table] = {}
+    replacements: dict[Expr, Expr] = {}
+
+    def is_tabulated(current: Expr) -> bool:
+        if not current.symbols or not is_known(current):
+            return False
+        is_condition = current.op in CONDITIONS
+        table = table_for(select(current, 1, 0) if is_condition else current, grid)
+        limit = _SMALL if current.op in _CHEAP or is_condition else _LARGE
+        limit = min(_TIMED, max(grid.size // 64, MAX_ROW)) if table.timed else limit
+        if table.size > limit or (table.size > MAX_ROW and table.size + sum(t.size for t in tables.values()) > _TOTAL):
+            return False
+        name = f"table{len(tables)}"
+        tables[name], replacements[current] = table, symbol(name) > 0 if is_condition else symbol(name)
+        return True
+
+    roots = _fold_factors(roots)
+    walk(roots, is_tabulated)
+    return substitute(roots, replacements), tables
+
+
+def _fold_factors(roots: Sequence[Expr]) -> tuple[Expr, ...]:
+    """Move constant factors outwards until they join a known factor: (v * 0.5) * sin(x) is v * (0.5 * sin(x))."""
+    new: dict[Expr, Expr] = {}
+    for current in walk(roots, is_known):
+        new[current] = current if is_known(current) else _folded(rebuild(current, [new[arg] for arg in current.args]))
+    return tuple(new[root] for root in roots)
+
+
+def _folded(current: Expr) -> Expr:
+    def is_scaled(part: Expr) -> bool:
+        return part.op == "mul" and part.args[1].op == "const" and not is_known(part)
+
+    if current.op == "abs" and is_scaled(current.args[0]):
+        value, factor = current.args[0].args
+        return abs(value) * abs(factor)
+    if current.op == "mul":
+        for part, other in (current.args, current.args[::-1]):
+            if is_scaled(part) and is_known(other):
+                return part.args[0] * (part.args[1] * other)
+    return current
+
+
+class TableFiller:
+    """Works out one table, a block at a time."""
+
+    def __init__(self, table: Table, grid: Grid, dtype: str) -> None:
+        self._evaluate, self._dtype = Evaluator([table.expression]), dtype
+        self._shape = tuple(grid.shape[axis] for axis in table.axes) or (1,)
+        self._grid, self._axes = grid, table.axes
+        self._step = max(1, _BLOCK * self._shape[0] // table.size)
+        self._whole = self._inputs(0) if self._step >= self._shape[0] else None
+
+    def _inputs(self, start: int) -> dict[str, np.ndarray]:
+        spans = [np.arange(start, min(start + self._step, self._shape[0])), *map(np.arange, self._shape[1:])]
+        return self._grid.node_inputs(dict(zip(self._axes, np.ix_(*spans))))
+
+    def fill(self, times: Mapping[str, float]) -> np.ndarray:
+        values = np.empty(self._shape, self._dtype)
+        with np.errstate(over="ignore"):
+            for start in range(0, self._shape[0], self._step):
+                inputs = self._whole or self._inputs(start)
+                values[start : start + self._step] = self._evaluate({**inputs, **times})[0]
+        return values

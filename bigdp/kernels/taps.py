@@ -1,0 +1,152 @@
+"""Code that fetches a node's neighbours along one axis, with ghost cells past the edge of the grid.
+
+Ghosts are made in registers, behind a branch that the interior never takes. The k-th ghost is
+edge + k sign(edge) abs(edge - inner); on a periodic axis, neighbours wrap instead.
+"""
+
+import math
+from dataclasses import dataclass
+
+from llvmlite import ir
+
+from bigdp.chunking import Chunking
+from bigdp.kernels.vector import Code, Int, Value, Variable
+
+Taps = dict[int, Value]  # by distance along the axis; 0 is the node itself
+
+
+@dataclass(frozen=True)
+class Geometry:
+    chunking: Chunking
+    wraps: tuple[bool, ...]
+    halo: int
+
+    @property
+    def offsets(self) -> list[int]:
+        return [k for k in range(-self.halo, self.halo + 1) if k]
+
+    def stride(self, axis: int) -> int:
+        """Nodes from one index to the next, inside a chunk."""
+        return math.prod(self.chunking.chunk[axis + 1 :])
+
+
+@dataclass(frozen=True)
+class Place:
+    """A chunk, and the array that holds the address of every chunk of the stencil's input."""
+
+    chunk: Int
+    addresses: Int
+
+
+def distance(code: Code, geometry: Geometry, place: Place, axis: int, start: Int, end: Int) -> Int:
+    """Bytes from the node at index `start` of an axis to the one at `end`, which may be in another chunk."""
+    chunking, step = geometry.chunking, geometry.stride(axis) * code.itemsize
+    if chunking.counts[axis] == 1:
+        return (end - start) * step
+    width = chunking.chunk[axis]
+    other = place.chunk + (end // width - start // width) * math.prod(chunking.counts[axis + 1 :])
+    between = code.word(place.addresses, other) - code.word(place.addresses, place.chunk)
+    return between + (end % width - start % width) * step
+
+
+def _on_grid(geometry: Geometry, axis: int, index: Int) -> Int:
+    count = geometry.chunking.shape[axis]
+    return (index + count) % count if geometry.wraps[axis] else index.at_least(0).at_most(count - 1)
+
+
+def _slope(code: Code, edge: Value, inner: Value) -> Value:
+    signed = code.intrinsic("copysign", code.ir.fsub(edge, inner), edge)
+    return code.ir.select(code.ir.fcmp_ordered("==", edge, code.number(0)), code.number(0), signed)
+
+
+class OuterAxis:
+    """An axis outside the row, where all lanes share one index. Made once for each index."""
+
+    def __init__(self, code: Code, geometry: Geometry, place: Place, axis: int, index: Int) -> None:
+        self._code, self._geometry, self._axis = code, geometry, axis
+        last, halo = geometry.chunking.shape[axis] - 1, geometry.halo
+
+        def to(end: Int) -> Int:
+            return distance(code, geometry, place, axis, index, _on_grid(geometry, axis, end))
+
+        self._distances = {k: to(index + k) for k in geometry.offsets}
+        self._gaps = {-1: index, 1: last - index}  # nodes between this one and each edge
+        self._inner = {-1: to(index.at_most(halo) * -1 + index + 1), 1: to((last - index).at_most(halo) + index - 1)}
+        self._near_edge = code.ir.or_(index < halo, index > last - halo)
+
+    def taps(self, here: Int, centre: Value) -> Taps:
+        code, geometry = self._code, self._geometry
+        taps = {k: Variable(code, centre) for k in geometry.offsets}
+        is_cut = geometry.chunking.counts[self._axis] > 1
+        step = geometry.stride(self._axis) * code.itemsize
+        with code.ir.if_else(self._near_edge, likely=False) as (near_edge, interior):
+            with near_edge:
+                for k, tap in taps.items():
+                    tap.set(code.load(here, self._distances[k]))
+                for side in () if geometry.wraps[self._axis] else (-1, 1):
+                    with code.ir.if_then(self._gaps[side] < geometry.halo):
+                        self._extend(here, taps, side)
+            with interior:  # constant distances need no registers
+                for k, tap in taps.items():
+                    tap.set(code.load(here, self._distances[k] if is_cut else k * step))
+        return {k: tap.get() for k, tap in taps.items()}
+
+    def _extend(self, here: Int, taps: dict[int, Variable], side: int) -> None:
+        """Taps past the edge were clamped to it, so each needs only its share of the slope."""
+        code, halo = self._code, self._geometry.halo
+        slope = _slope(code, taps[side * halo].get(), code.load(here, self._inner[side]))
+        for k in range(1, halo + 1):
+            beyond = code.number(1) if halo == 1 else code.float_of((k - self._gaps[side]).at_least(0))
+            taps[side * k].set(code.intrinsic("fmuladd", beyond, slope, taps[side * k].get()))
+
+
+def row_taps(
+    code: Code, geometry: Geometry, axis: int, here: Int, centre: Value, near: dict[int, Value], indices: Int
+) -> Taps:
+    """For an axis inside the row. `near[side]` is whether any lane is near that edge; `indices` points at theirs."""
+    step, count = geometry.stride(axis) * code.itemsize, geometry.chunking.shape[axis]
+    loaded = {0: centre} | {k: code.load(here, k * step) for k in geometry.offsets}
+    taps = {k: Variable(code, loaded[k]) for k in geometry.offsets}
+    for side in (-1, 1):
+        with code.ir.if_then(near[side]):
+            index = code.load(indices)
+            gap = index if side < 0 else code.ir.fsub(code.number(count - 1), index)
+            edge, inner = centre, loaded[-side]
+            for k in range(1, geometry.halo):
+                is_there = code.ir.fcmp_ordered("==", gap, code.number(k))
+                edge = code.ir.select(is_there, loaded[side * k], edge)
+                inner = code.ir.select(is_there, loaded[side * (k - 1)], inner)
+            slope = _slope(code, edge, inner)
+            for k in range(1, geometry.halo + 1):
+                if geometry.wraps[axis]:
+                    outside = code.load(here, side * (k - count) * step)
+                else:
+                    beyond = code.number(1) if k == 1 else code.ir.fsub(code.number(k), gap)
+                    outside = code.intrinsic("fmuladd", beyond, slope, edge)
+                is_outside = code.ir.fcmp_ordered("<", gap, code.number(k))
+                taps[side * k].set(code.ir.select(is_outside, outside, loaded[side * k]))
+    return {k: tap.get() for k, tap in taps.items()}
+
+
+def long_row_taps(code: Code, geometry: Geometry, place: Place, here: Int, index: Int, is_inside: Value) -> Taps:
+    """For a last axis that is cut or very long. At the ends of a chunk, neighbours are gathered one at a time."""
+    axis, halo, size = len(geometry.wraps) - 1, geometry.halo, code.itemsize
+    last = geometry.chunking.shape[axis] - 1
+    buffer = code.address(code.stack(ir.ArrayType(code.scalar, code.lanes + 2 * halo)))
+    source = Variable(code, here.value)
+
+    def fetch(at: Int) -> Value:
+        return code.splat(code.load_one(here, distance(code, geometry, place, axis, index, at)))
+
+    with code.ir.if_then(code.ir.xor(is_inside, ir.Constant(is_inside.type, 1)), likely=False):
+        with code.repeat(0, code.lanes + 2 * halo) as slot:
+            wanted = index + slot - halo
+            found = _on_grid(geometry, axis, wanted)
+            value = fetch(found)
+            if not geometry.wraps[axis]:
+                beyond = (0 - wanted).at_least(wanted - last).at_least(0)
+                inner = found + (0 - wanted).at_least(0).at_most(1) - (wanted - last).at_least(0).at_most(1)
+                value = code.intrinsic("fmuladd", code.float_of(beyond), _slope(code, value, fetch(inner)), value)
+            code.store(code.lane(value, 0), buffer, slot * size)
+        source.set((buffer + halo * size).value)
+    return {k: code.load(Int(code, source.get()), k * size) for k in geometry.offsets}

@@ -1,0 +1,170 @@
+"""A small builder for machine code with explicit SIMD, on the LLVM that Numba compiles with.
+
+An auto-vectoriser gives up on a loop for many reasons that a user's dynamics can supply, and `fastmath` lets a loop's
+tail round differently from its body. Explicit vectors are fast and bit-reproducible for every system.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+I64, I32, F64 = ir.IntType(64), ir.IntType(32), ir.DoubleType()
+Value = Any  # an LLVM value
+
+
+def _operator(instruction: str, reflected: bool = False) -> Callable[[Int, Int | int], Int]:
+    def apply(self: Int, other: Int | int) -> Int:
+        operands = [self.value, self.code.int(other).value]
+        return Int(self.code, getattr(self.code.ir, instruction)(*(operands[::-1] if reflected else operands)))
+
+    return apply
+
+
+def _comparison(sign: str) -> Callable[[Int, Int | int], Value]:
+    return lambda self, other: self.code.ir.icmp_signed(sign, self.value, self.code.int(other).value)
+
+
+class Int:
+    """A 64-bit integer or address known at run time. `//` and `%` are for values that are not negative."""
+
+    def __init__(self, code: Code, value: Value) -> None:
+        self.code, self.value = code, value
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", True)
+    __floordiv__, __mod__, __and__ = _operator("udiv"), _operator("urem"), _operator("and_")
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+    equals = _comparison("==")
+
+    def at_most(self, limit: Int | int) -> Int:
+        return Int(self.code, self.code.ir.select(self < limit, self.value, self.code.int(limit).value))
+
+    def at_least(self, limit: Int | int) -> Int:
+        return Int(self.code, self.code.ir.select(self > limit, self.value, self.code.int(limit).value))
+
+
+class Variable:
+    """A value that can be reassigned, across branches and loops."""
+
+    def __init__(self, code: Code, initial: Value) -> None:
+        self._code, self._cell = code, code.stack(initial.type)
+        self.set(initial)
+
+    def get(self) -> Value:
+        return self._code.ir.load(self._cell)
+
+    def set(self, value: Value) -> None:
+        self._code.ir.store(value, self._cell)
+
+
+class Code:
+    """One function of integer arguments that returns a float64, and works on vectors of `lanes` numbers."""
+
+    def __init__(self, name: str, arguments: int, dtype: str, lanes: int) -> None:
+        self.module, self.lanes, self.itemsize = ir.Module(name), lanes, np.dtype(dtype).itemsize
+        self.dtype, self.scalar = np.dtype(dtype), ir.FloatType() if dtype == "float32" else F64
+        self.vector = ir.VectorType(self.scalar, lanes)
+        self.bits = ir.VectorType(ir.IntType(8 * self.itemsize), lanes)
+        function = ir.Function(self.module, ir.FunctionType(F64, [I64] * arguments), name)
+        self.ir = ir.IRBuilder(function.append_basic_block("entry"))
+        self.arguments = [Int(self, argument) for argument in function.args]
+        self._next_block()
+
+    def _next_block(self) -> Any:
+        block = self.ir.append_basic_block()
+        self.ir.branch(block)
+        self.ir.position_at_end(block)
+        return block
+
+    def int(self, value: Int | Any) -> Int:
+        return value if isinstance(value, Int) else Int(self, ir.Constant(I64, int(value)))
+
+    def stack(self, kind: ir.Type) -> Value:
+        with self.ir.goto_entry_block():
+            return self.ir.alloca(kind)
+
+    @contextmanager
+    def repeat(self, start: Int | Any, stop: Int | Any, step: Callable[[], Int | Any] = lambda: 1) -> Iterator[Int]:
+        """A loop. `step` is asked for after the body, which may have worked it out."""
+        counter = Variable(self, self.int(start).value)
+        head = self._next_block()
+        index = Int(self, counter.get())
+        with self.ir.if_then(index < stop):
+            yield index
+            counter.set((index + step()).value)
+            self.ir.branch(head)
+
+    def word(self, address: Int, index: Int | Any) -> Int:
+        """Entry `index` of the int64 array at `address`."""
+        return Int(self, self.ir.load(self._pointer(address, self.int(index) * 8, I64)))
+
+    def constants(self, values: Sequence[Any]) -> Int:
+        """The address of an int64 array that is part of the code."""
+        kind = ir.ArrayType(I64, len(values))
+        array = ir.GlobalVariable(self.module, kind, self.module.get_unique_name("constants"))
+        array.initializer, array.global_constant, array.linkage = ir.Constant(kind, list(values)), True, "internal"
+        return self.address(array)
+
+    def address(self, pointer: Value) -> Int:
+        return Int(self, self.ir.ptrtoint(pointer, I64))
+
+    def _pointer(self, address: Int, offset: Int | Any, kind: ir.Type) -> Value:
+        base = self.ir.inttoptr(address.value, ir.IntType(8).as_pointer())
+        return self.ir.bitcast(self.ir.gep(base, [self.int(offset).value]), kind.as_pointer())
+
+    def load(self, address: Int, offset: Int | Any = 0) -> Value:
+        """A vector, from `offset` bytes past the address."""
+        return self.ir.load(self._pointer(address, offset, self.vector), align=self.itemsize)
+
+    def load_one(self, address: Int, offset: Int | Any = 0) -> Value:
+        return self.ir.load(self._pointer(address, offset, self.scalar))
+
+    def store(self, value: Value, address: Int, offset: Int | Any = 0) -> None:
+        self.ir.store(value, self._pointer(address, offset, value.type), align=self.itemsize)
+
+    def number(self, value: float) -> Value:
+        """A constant in every lane."""
+        with np.errstate(over="ignore"):
+            return ir.Constant(self.vector, [float(self.dtype.type(value))] * self.lanes)
+
+    def splat(self, value: Value) -> Value:
+        """A scalar in every lane."""
+        blank = ir.Constant(ir.VectorType(value.type, self.lanes), ir.Undefined)
+        first = self.ir.insert_element(blank, value, ir.Constant(I32, 0))
+        return self.ir.shuffle_vector(first, blank, ir.Constant(ir.VectorType(I32, self.lanes), None))
+
+    def float_of(self, value: Int) -> Value:
+        return self.splat(self.ir.sitofp(value.value, self.scalar))
+
+    def lane(self, vector: Value, lane: Any) -> Value:
+        return self.ir.extract_element(vector, ir.Constant(I32, lane))
+
+    def by_lane(self, function: Callable[..., Value], *vectors: Value) -> Value:
+        """The vector of a scalar function's results on each lane."""
+        result = ir.Constant(self.vector, ir.Undefined)
+        for lane in range(self.lanes):
+            value = function(*(self.lane(vector, lane) for vector in vectors))
+            result = self.ir.insert_element(result, value, ir.Constant(I32, lane))
+        return result
+
+    def call(self, name: str, *args: Value) -> Value:
+        """An external function whose result has the type of its arguments."""
+        kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
+        return self.ir.call(self.module.globals.get(name) or ir.Function(self.module, kind, name), args)
+
+    def intrinsic(self, name: str, *args: Value) -> Value:
+        return self.call(f"llvm.{name}.v{self.lanes}f{8 * self.itemsize}", *args)
+
+    def larger(self, a: Value, b: Value) -> Value:
+        """One instruction; b if either is NaN."""
+        return self.ir.select(self.ir.fcmp_ordered(">", a, b), a, b)
+
+    def smaller(self, a: Value, b: Value) -> Value:
+        """One instruction; b if either is NaN."""
+        return self.ir.select(self.ir.fcmp_ordered("<", a, b), a, b)

@@ -1,0 +1,1 @@
+"""Hamilton-Jacobi reachability by Lax-Friedrichs time stepping."""

@@ -1,0 +1,72 @@
+"""Reachability as work for the stepping engine."""
+
+from collections.abc import Iterator, Mapping
+
+from bigdp.chunking import Chunking
+from bigdp.engine.job import IO_THREADS, Job
+from bigdp.engine.plan import Conditions, Plan
+from bigdp.engine.stepping.forecast import plan_steps
+from bigdp.engine.stepping.march import march
+from bigdp.engine.stepping.workload import Step, Workload
+from bigdp.kernels.cost import seconds_per_node
+from bigdp.methods.reachability.clock import Clock
+from bigdp.methods.reachability.rate_bound import RateBound
+from bigdp.methods.reachability.update import ReachabilityUpdate
+from bigdp.model.fields import ArrayField, Slices
+from bigdp.model.reachability import TracedReachability
+from bigdp.symbolic.expr import Expr
+
+_TABLE_NODES = 2**17
+
+
+class ReachabilityMethod:
+    def __init__(self, problem: TracedReachability) -> None:
+        self._problem, settings = problem, problem.settings
+        sign = 1 if settings["direction"] == "forward" else -1
+        self._clock = Clock(RateBound(problem.game.speeds, problem.grid), problem.times, settings["cfl"], sign)
+        self._expressions: dict[str, Expr] = {}
+        self._arrays: dict[str, ArrayField | Slices] = {}
+        for name, field in problem.fields.items():
+            if isinstance(field, Expr):
+                self._expressions[name] = field
+            elif isinstance(field, ArrayField) and field.size <= min(_TABLE_NODES, problem.grid.size // 2):
+                self._expressions[name] = field.as_expression()
+            elif name in problem.start.symbols | problem.rule.symbols:
+                self._arrays[name] = field
+        self._updates: dict[Chunking, ReachabilityUpdate] = {}
+
+    def plan(self, conditions: Conditions) -> Plan:
+        return plan_steps(self._workload(conditions.chunking), conditions)
+
+    def run(self, plan: Plan, job: Job) -> None:
+        march(plan, job, self._workload(job.chunking), self._update(job.chunking), self)
+
+    def steps(self, frame: int, after: float) -> Iterator[Step]:
+        return self._clock.steps(frame, after)
+
+    def fields(self, frame: int) -> Mapping[str, ArrayField]:
+        return {name: x.fields[frame] if isinstance(x, Slices) else x for name, x in self._arrays.items()}
+
+    def _update(self, chunking: Chunking) -> ReachabilityUpdate:
+        if chunking not in self._updates:
+            self._updates[chunking] = ReachabilityUpdate(self._problem, chunking, self._expressions)
+        return self._updates[chunking]
+
+    def _workload(self, chunking: Chunking) -> Workload:
+        update = self._update(chunking)
+        # A block on its way in may be float64, and mapped as well as copied.
+        blocks = [field.read_overhead + 16 * min(field.size, chunking.nodes) for field in self.fields(0).values()]
+        reading = IO_THREADS * max(blocks, default=0)
+        return Workload(
+            wraps=self._problem.grid.wraps,
+            halo=update.step.halo,
+            stages=len(update.step.outputs),
+            start_fields=update.start.inputs,
+            step_fields=update.step.inputs[1:],
+            steps=self._clock.counts,
+            stage_seconds=seconds_per_node(update.step),
+            fixed_bytes=update.start.table_bytes(False) + update.step.table_bytes(False) + reading,
+            stage_bytes=update.step.table_bytes(True),
+            tolerance=self._problem.settings["tolerance"],
+            field_copies=len(self._arrays),
+        )

@@ -1,0 +1,96 @@
+"""The arithmetic of a reachability solve: the initial value, and one Runge-Kutta stage."""
+
+import uuid
+
+from bigdp.chunking import Chunking
+from bigdp.engine.stepping.workload import Stage
+from bigdp.errors import NumericalError
+from bigdp.kernels.kernel import Call, Kernel
+from bigdp.kernels.schemes import SCHEMES, differences
+from bigdp.kernels.stencil import CENTRE, Stencil, tap
+from bigdp.kernels.tables import END_TIME
+from bigdp.model.reachability import HALOS, TracedReachability
+from bigdp.symbolic.expr import TIME, Expr, substitute, symbol, symbols
+
+_BASE, _DT, _KEEP = symbol("previous"), symbol("dt"), symbol("keep")
+
+
+def rate_of_change(problem: TracedReachability) -> Expr:
+    """The Lax-Friedrichs dV/dtau, in terms of a node's neighbours."""
+    scheme, grid = problem.settings["scheme"], problem.grid
+    offsets = range(-HALOS[scheme], HALOS[scheme] + 1)
+    slopes, dissipation = {}, []
+    for axis, (slope, speed, spacing) in enumerate(zip(symbols("p", grid.ndim), problem.game.speeds, grid.spacing)):
+        left, right = SCHEMES[scheme].derivatives(differences([tap(axis, k) for k in offsets]), spacing)
+        slopes[slope] = (left + right) * (0.5 / spacing)
+        dissipation.append((right - left) * (speed * (0.5 / spacing)))
+    # Dissipation first: it visits the axes in turn, so few vectors are alive at once.
+    return sum(dissipation[1:], dissipation[0]) + substitute([problem.game.hamiltonian], slopes)[0]
+
+
+class ReachabilityUpdate:
+    """`fields` are the expressions for the fields that are not read as arrays."""
+
+    def __init__(self, problem: TracedReachability, chunking: Chunking, fields: dict[str, Expr]) -> None:
+        self._grid, self._sign = problem.grid, 1 if problem.settings["direction"] == "forward" else -1
+        self._stages = SCHEMES[problem.settings["scheme"]].stages
+        self._kernels: tuple[Kernel, Kernel] | None = None
+        self.token = uuid.uuid4()  # survives pickling
+
+        def arrays_in(expression: Expr) -> tuple[str, ...]:
+            return tuple(name for name in problem.fields if name in expression.symbols and name not in fields)
+
+        start = substitute([problem.start], {symbol(name): field for name, field in fields.items()})
+        self.start = Stencil(self._grid, chunking, 0, substitute(start, {TIME: 0}), arrays_in(problem.start))
+        outputs = self._outputs(problem, fields)
+        change = None if problem.settings["tolerance"] is None else abs(outputs[-1] - _BASE)
+        inputs, halo = (_BASE.value, *arrays_in(problem.rule)), HALOS[problem.settings["scheme"]]
+        self.step = Stencil(self._grid, chunking, halo, outputs, inputs, (_DT.value, _KEEP.value), change)
+
+    def _outputs(self, problem: TracedReachability, fields: dict[str, Expr]) -> tuple[Expr, ...]:
+        """One for each stage. Fields are taken at the end of the step, which a last stage's own time need not be."""
+        euler = CENTRE + rate_of_change(problem) * _DT
+        blended = euler + (_BASE - euler) * _KEEP
+        stepped = blended if len(self._stages) > 1 else euler
+        at_end = {symbol(name): substitute([field], {TIME: END_TIME})[0] for name, field in fields.items()}
+        ruled = substitute([problem.rule], {**at_end, symbol("stepped"): stepped})[0]
+        last = ruled + (stepped - stepped)  # NaN if the step overflowed, which the rule's min or max could hide
+        return (*(euler, blended)[: len(self._stages) - 1], last)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_kernels": None}
+
+    def compile(self) -> None:
+        self._kernels = self._kernels or _compiled(self)
+
+    def call(self, stage: Stage) -> Call:
+        assert self._kernels is not None
+        if stage is None:
+            return self._kernels[0].call(0, {}, ())
+        step, number = stage
+        (when, keep), size = self._stages[number], step.end - step.start
+        times = {TIME.value: self._sign * (step.start + when * size), END_TIME.value: self._sign * step.end}
+        return self._kernels[1].call(number, times, (size, keep))
+
+    def failure(self, stage: Stage, node: tuple[int, ...]) -> Exception:
+        state = self._grid.state_text(node)
+        if stage is None:
+            return NumericalError(
+                f"The initial value is NaN or infinite at time t=0, state ({state}). The target, obstacle and warm "
+                "start must be numbers at every node."
+            )
+        return NumericalError(
+            f"NaN or overflow appeared at time t={self._sign * stage[0].end:.6g} (duration {stage[0].end:.6g}), state "
+            f"({state}). Check the dynamics, target and obstacle there; for very large values use dtype float64."
+        )
+
+
+_latest: dict[uuid.UUID, tuple[Kernel, Kernel]] = {}
+
+
+def _compiled(update: ReachabilityUpdate) -> tuple[Kernel, Kernel]:
+    """A worker gets a new copy of the update with every task, and need not fill its tables for each."""
+    kernels = _latest.get(update.token) or (Kernel(update.start), Kernel(update.step))
+    _latest.clear()
+    _latest[update.token] = kernels
+    return kernels
