@@ -1,0 +1,88 @@
+"""Random problems: the kernels match the plain definition, and no budget, chunking or thread count changes a bit."""
+
+import naive
+import numpy as np
+import pytest
+from small_machine import budget_range, same_bits, shrink
+
+import bigdp
+
+SCHEMES = list(naive.HALO)
+
+
+class Swirl(bigdp.System):
+    """Each rate depends on its own axis and the next."""
+
+    def __init__(self, ndim):
+        self.controls = bigdp.Box([-0.3] * ndim, [0.5] * ndim)
+
+    def drift(self, x):
+        return [np.sin(x[(k + 1) % len(x)] + k) + 0.2 * x[k] for k in range(len(x))]
+
+    def dynamics(self, t, x, u, d):
+        return [rate + push for rate, push in zip(self.drift(x), u)]
+
+
+def random_grid(rng, scheme, nodes):
+    ndim, least = int(rng.integers(1, 8)), naive.HALO[scheme] + 1
+    shape = np.full(ndim, least)
+    weights = rng.dirichlet(np.full(ndim, 0.7))
+    while shape.prod() < nodes:
+        axis = rng.choice(ndim, p=weights)
+        shape[axis] += 1 + shape[axis] // 7
+    periodic = np.flatnonzero(rng.random(ndim) < rng.choice([0, 0.4, 1], p=[0.2, 0.6, 0.2]))
+    return bigdp.Grid([-1] * ndim, [1.5] * ndim, shape, periodic=periodic)
+
+
+def time_step(grid):
+    speeds = [abs(rate + 0.1) + 0.4 for rate in Swirl(grid.ndim).drift(naive.mesh(grid))]
+    return 0.75 / np.max(sum(speed / spacing for speed, spacing in zip(speeds, grid.spacing))), speeds
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_kernels_match_the_definition(seed, monkeypatch):
+    rng, scheme = np.random.default_rng(seed), SCHEMES[seed % 5]
+    grid = random_grid(rng, scheme, rng.choice([8, 300, 20000]))
+    shrink(monkeypatch, int(rng.choice([40, 700, 10**7])) if grid.size < 5000 else 4000)
+    start, (dt, speeds) = rng.normal(size=grid.shape), time_step(grid)
+    drift = Swirl(grid.ndim).drift(naive.mesh(grid))
+
+    def hamiltonian(share, p):
+        return sum(slope * rate + np.minimum(-0.3 * slope, 0.5 * slope) for slope, rate in zip(p, drift))
+
+    expected = start
+    for size in (dt, dt / 2):
+        expected = naive.step(expected, grid, scheme, size, hamiltonian, lambda share: speeds)
+    problem = bigdp.Reachability(
+        Swirl(grid.ndim), grid, start, goal="reach", times=1.5 * dt, tube=False, scheme=scheme, dtype="float64"
+    )
+    result = bigdp.solve(problem, progress=False)
+    assert result.steps == 2
+    # ENO's choice between two equal candidates, which ghost cells produce, hangs on rounding but not its value.
+    np.testing.assert_allclose(result.values[-1], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_results_are_bit_identical(seed, monkeypatch, tmp_path):
+    rng, scheme = np.random.default_rng(1000 + seed), SCHEMES[seed % 5]
+    grid = random_grid(rng, scheme, 30000)
+    dt = time_step(grid)[0]
+    center = rng.uniform(-0.5, 0.5, grid.ndim)
+    target = rng.normal(size=grid.shape) if seed % 3 == 0 else bigdp.shapes.ball(center, 0.6)
+    extras = [
+        {},
+        {"obstacle": lambda t, x: abs(x[0] - 0.9 - t) - 0.1},
+        {"obstacle": rng.normal(size=grid.shape) + 1, "initial": rng.normal(size=grid.shape), "dtype": "float64"},
+        {"tube": False},
+    ][seed % 4]
+    times = [0, 1.5 * dt, 6.2 * dt][seed % 3 :]
+    problem = bigdp.Reachability(Swirl(grid.ndim), grid, target, goal="avoid", times=times, scheme=scheme, **extras)
+    expected = bigdp.solve(problem, threads=1, progress=False)
+
+    shrink(monkeypatch, grid.size * 4 // int(rng.integers(25, 90)))
+    threads = int(rng.integers(1, 6))
+    least, resident = budget_range(problem, threads)
+    for number, memory in enumerate([least, int(rng.uniform(least, resident)), resident, 10**9]):
+        result = bigdp.solve(problem, store=tmp_path / str(number), memory=memory, threads=threads, progress=False)
+        assert result.steps == expected.steps
+        assert same_bits(result.values, expected.values), bigdp.plan(problem, memory=memory, threads=threads)
