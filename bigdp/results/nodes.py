@@ -17,7 +17,7 @@ from bigdp.units import format_bytes
 SMALL_GRID_BYTES = 2**28
 GOOD_SHARE = 1 / 16
 # Mapped pages count as resident, and each mapping holds a file open.
-_MAPPED_BYTES, _MAPPINGS = 2**25, 64
+MAPPED_BYTES, _MAPPINGS = 2**25, 64
 
 Selection = range | np.ndarray  # node numbers along one axis
 
@@ -30,7 +30,7 @@ class Nodes:
         self.grid, self.dtype = answer.header.grid, np.dtype(self._chunking.dtype)
         cut = max((axis for axis, count in enumerate(self._chunking.counts) if count > 1), default=0)
         self._line, self._per_line = math.prod(self.grid.shape[cut:]), self._chunking.counts[cut]
-        self._capacity = min(_MAPPINGS, _MAPPED_BYTES // self._chunking.nbytes)
+        self._capacity = min(_MAPPINGS, MAPPED_BYTES // self._chunking.nbytes)
         self._mapped: OrderedDict[tuple[int, int], np.ndarray] = OrderedDict()
         self._verified: set[tuple[int, int]] = set()
         self._lock = threading.Lock()

@@ -1,44 +1,234 @@
-"""The answer to a problem."""
+"""The answer to a problem, and all that can be asked of it."""
 
-import warnings
-from typing import Any
+import math
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bigdp.errors import InputError, StoreError
+from bigdp.model import checks
 from bigdp.model.problem import TracedProblem
+from bigdp.model.reachability import TracedReachability
+from bigdp.model.value_iteration import TracedValueIteration
+from bigdp.results import export, summary
+from bigdp.results.arrival import arrival_time
 from bigdp.results.interpolate import Interpolator
 from bigdp.results.nodes import Nodes
-from bigdp.results.states import Blend, States, blend, checked_time
+from bigdp.results.policy import Policy
+from bigdp.results.refine import refined
+from bigdp.results.section import Section
+from bigdp.results.source import Source
+from bigdp.results.states import States
+from bigdp.results.steering import Game, Steering
+from bigdp.results.trajectory import Simulation, Trajectory, input_rows
 from bigdp.results.values import Values
 from bigdp.store.reader import Answer
 
+if TYPE_CHECKING:
+    import plotly.graph_objects
+    import xarray
+
 
 class Result:
+    """Made by `solve` and `open`. Every method reads only the nodes that it needs.
+
+    values: lazy and numpy-indexable; (len(times), *grid.shape) for reachability, and grid.shape otherwise.
+    times: the kept durations, or None where there is no time axis.
+    steps: time steps or sweeps, over the whole solve.
+    finished: false for a store whose solve has not ended; `times` and `values` then hold the finished times only.
+    error_bound: for value iteration, how far the values can be from their limit; otherwise None.
+
+    `states` is (ndim,) or (n, ndim). `time` is a duration from the first kept one to the last, by default the last.
+    `outside` says what a state beyond the grid gives: "error", "clamp" or "nan". `at` maps axes to coordinates.
+    """
+
     def __init__(self, answer: Answer, problem: TracedProblem | None) -> None:
         if not answer.frames:
-            raise StoreError(f"{answer.path} is unfinished and holds no values yet; run its solve again to resume it.")
-        if not answer.finished:
-            warnings.warn(f"{answer.path} is unfinished; run its solve again to resume it.", stacklevel=3)
-        self._answer, self._problem, self._nodes = answer, problem, Nodes(answer)
-        self.grid, self.steps, self.converged = self._nodes.grid, answer.mark.steps, answer.mark.converged
+            raise StoreError(f"{answer.path} is unfinished and holds no values yet. Run the solve again to resume it.")
+        self._source = source = Source(answer, problem)
+        source.warn_if_unfinished(stacklevel=3)
+        self.grid, self.steps, self.converged = source.grid, answer.mark.steps, answer.mark.converged
         self.times = None if answer.times is None else np.array(answer.times)
-        self.finished, self.error_bound = answer.finished, answer.mark.details.get("error_bound")
-        self.values = Values(self._nodes, None if answer.times is None else answer.frames)
-        self._interpolator = Interpolator(self.grid, self._nodes.take)
+        self.finished: bool = answer.finished
+        self.error_bound: float | None = answer.mark.details.get("error_bound")
+        self.values = Values(source.nodes, None if answer.times is None else answer.frames)
+        self._interpolator = Interpolator(self.grid, source.nodes.take)
 
     def value(self, states: Any, time: float | None = None, *, outside: str = "error") -> Any:
+        """Multilinear between nodes, and linear between kept times. Infinite in a cell with an infinite corner."""
         given = States(self.grid, states, outside)
-        return given.shaped(self._interpolator.value(given.points, self._blend(time)))
+        return given.shaped(self._interpolator.value(given.points, self._source.blend(time)))
 
     def gradient(self, states: Any, time: float | None = None, *, outside: str = "error") -> np.ndarray:
+        """Central differences, interpolated; one-sided at an edge and next to infinity, and zero within it."""
         given = States(self.grid, states, outside)
-        return given.shaped(self._interpolator.gradient(given.points, self._blend(time)))
+        return given.shaped(self._interpolator.gradient(given.points, self._source.blend(time)))
 
-    def _blend(self, time: float | None) -> Blend:
-        times = self._answer.times
-        if times is None:
-            if time is not None:
-                raise InputError(f"time is {time!r}, but this result has no times; leave it out.")
-            return [(0, 1.0)]
-        return blend(times, times[-1] if time is None else checked_time(times, time))
+    def control(self, states: Any, time: float | None = None, *, outside: str = "error") -> np.ndarray:
+        """The optimal control with `time` left; for an MDP, the greedy action."""
+        if self._source.kind != "value_iteration":
+            return self._optimal("control", states, time, outside)
+        self._source.time(time)
+        given = States(self.grid, states, outside)
+        return given.shaped(self._policy.actions(given.points))
+
+    def disturbance(self, states: Any, time: float | None = None, *, outside: str = "error") -> np.ndarray:
+        """The worst disturbance with `time` left."""
+        return self._optimal("disturbance", states, time, outside)
+
+    def safe_control(
+        self, states: Any, nominal: Any, time: float | None = None, *, margin: float | None = None,
+        outside: str = "error",
+    ) -> np.ndarray:  # fmt: skip
+        """`nominal` where the value is more than `margin` on the control's side of zero; elsewhere the optimum.
+
+        By default the margin is the change in the value over one cell.
+        """
+        margin = self._checked_margin(margin)
+        steering, given, time = self._steering, States(self.grid, states, outside), self._source.time(time)
+        nominal = input_rows(nominal, len(given.points), len(steering.problem.game.control), "nominal")
+        differences = steering.differences(given.points, time)
+        optimal = steering.inputs("control", given.points, time, steering.slopes("control", differences))
+        return given.shaped(np.where(steering.is_safe(differences, margin)[:, None], nominal, optimal))
+
+    def trajectory(
+        self, start: Any, *, duration: float | None = None, disturbance: Any = None, nominal: Any = None,
+        margin: float | None = None, step: float | None = None, refine: bool = True, seed: int | None = None,
+    ) -> Trajectory:  # fmt: skip
+        """The closed-loop path from one state. A reach tube's, or a time to reach's, ends on entering the target.
+
+        duration: by default the horizon. For an MDP, a number of steps.
+        disturbance: a constant, or a function of the path's time and state, in place of the worst one.
+        nominal: a control in the same form, passed through the filter of `safe_control` with `margin`.
+        step: the time for which inputs are held; by default a quarter of a cell's worth.
+        refine: if few times were kept and the problem is small, solve it once more in RAM for those in between.
+        seed: for an MDP's random outcomes.
+        """
+        given, refine = States(self.grid, start, name="start"), checks.flag(refine, "refine")
+        if not given.single:
+            raise InputError(f"start holds {len(given.points)} states, but must be one; call trajectory() for each.")
+        options = {"disturbance": disturbance, "nominal": nominal, "margin": margin, "step": step}
+        if self._source.kind == "value_iteration":
+            self._refuse(**options)
+            seed = None if seed is None else checks.whole(seed, "seed", at_least=0)
+            return self._policy.path(given.points[0], duration, seed)
+        self._refuse(seed=seed)
+        if nominal is None and margin is not None:
+            raise InputError("margin is given without a nominal control to filter; give both, or neither.")
+        if duration is None:
+            self._source.require_finished("duration")
+        duration = None if duration is None else checks.number(duration, "duration", at_least=0)
+        margin = None if nominal is None else self._checked_margin(margin)
+        step = None if step is None else checks.number(step, "step", above=0)
+        steering = self._steering
+        if refine and not (steering.is_nested and nominal is not None):  # that filter reads the horizon alone
+            steering = self._fine_steering
+        simulation = Simulation(steering, disturbance=disturbance, nominal=nominal, margin=margin, step=step)
+        return simulation.run(given.points[0], duration)
+
+    def arrival_time(self, *, at: Any = None, time: float | None = None) -> np.ndarray:
+        """For each node, the least duration whose tube holds it, linear between kept times; inf if none to `time`."""
+        return arrival_time(self._source, Section.of(self.grid, None, at), time)
+
+    def slice(self, at: Any, time: float | None = None) -> np.ndarray:
+        """The values at these coordinates of some axes, on the nodes of the others."""
+        return self._source.read(Section.of(self.grid, None, at), time)
+
+    def project(
+        self, axes: Any, how: str = "min", *, at: Any = None, time: float | None = None, memory: int | str | None = None
+    ) -> np.ndarray:
+        """The "min" (a set's shadow) or "max" (its core) over every axis that is in neither `axes` nor `at`.
+
+        memory: a ceiling on the whole process. Without one, about 100 MB is used beyond the answer.
+        """
+        section = Section.of(self.grid, axes, at, checks.choice(how, "how", ("min", "max")))
+        held = math.prod(section.shape) * self.values.dtype.itemsize + 2 * self._source.answer.header.chunking.nbytes
+        return self._source.read(section.within(memory, held), time)
+
+    def to_xarray(self) -> "xarray.DataArray":
+        """The values, labelled and backed by dask."""
+        self._source.warn_if_unfinished(stacklevel=2)
+        return export.to_xarray(self._source, self.values)
+
+    def export(
+        self, path: Any, *, axes: Any = None, at: Any = None, project: str | None = None, time: float | None = None,
+        overwrite: bool = False,
+    ) -> Path:  # fmt: skip
+        """Write the values, a slice or a projection to .npy, .mat or compressed .zarr; without `time`, at all times."""
+        self._source.warn_if_unfinished(stacklevel=2)
+        section, time = Section.of(self.grid, axes, at, project), None if time is None else self._source.time(time)
+        return export.Export(self._source, section, time).write(path, overwrite)
+
+    def plot(
+        self, axes: Any = None, *, at: Any = None, kind: str | None = None, project: str | None = None,
+        time: float | None = None, level: float | None = None, style: str | None = None, paths: Any = None,
+        outlines: bool = True, resolution: int | None = None,
+    ) -> "plotly.graph_objects.Figure":  # fmt: skip
+        """A plotly figure on one to three axes. Other axes are cut at `at`, projected, or else cut at their middle.
+
+        kind: "set" (the default for reachability) or "value" (the default otherwise).
+        project: "min" or "max".
+        time: show this time alone, with no slider.
+        level: the value that bounds the set; 0 by default, or every finite time to reach.
+        style: "heatmap" or "surface", for the value on two axes.
+        paths: trajectories, or arrays of states, to draw on top.
+        outlines: whether to draw the target and the obstacle.
+        resolution: the most nodes to draw along an axis.
+        """
+        from bigdp.results.plot import figure
+
+        return figure(
+            self._source, axes, at=at, kind=kind, project=project, time=time, level=level, style=style, paths=paths,
+            outlines=outlines, resolution=resolution,
+        )  # fmt: skip
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._source)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._source)
+
+    def _optimal(self, player: str, states: Any, time: float | None, outside: str) -> np.ndarray:
+        steering, given, time = self._steering, States(self.grid, states, outside), self._source.time(time)
+        slopes = steering.slopes(player, steering.telling_differences(given.points, time))
+        return given.shaped(steering.inputs(player, given.points, time, slopes))
+
+    def _problem(self) -> TracedProblem:
+        if self._source.problem is None:
+            raise InputError(
+                "Controls and trajectories need the problem, as a store holds no code. Open it with "
+                "bigdp.open(store, problem)."
+            )
+        return self._source.problem
+
+    @cached_property
+    def _policy(self) -> Policy:
+        problem = self._problem()
+        assert isinstance(problem, TracedValueIteration)
+        return Policy(problem, self._interpolator)
+
+    @cached_property
+    def _steering(self) -> Steering:
+        problem = self._problem()
+        if not isinstance(problem, Game):
+            raise InputError("An MDP has no disturbance: its chance is in its transitions. Use control().")
+        return Steering(problem, self._source.nodes, self._source.times, self._source.surfaces)
+
+    @cached_property
+    def _fine_steering(self) -> Steering:
+        problem = self._problem()
+        if isinstance(problem, TracedReachability) and (answer := refined(self._source.answer, problem)):
+            return Steering(problem, Nodes(answer), answer.times, self._source.surfaces)
+        return self._steering
+
+    def _checked_margin(self, margin: Any) -> float | None:
+        if self._source.kind != "reachability":
+            raise InputError(f"A safety filter needs a reachability result, and this is a {self._source.title}.")
+        return None if margin is None else checks.number(margin, "margin", at_least=0)
+
+    def _refuse(self, **options: Any) -> None:
+        for name, option in options.items():
+            if option is not None:
+                raise InputError(f"{name} is given, but does not apply to a {self._source.title}; leave it out.")

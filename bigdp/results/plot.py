@@ -1,0 +1,210 @@
+"""Figures of a result: what to read, what to draw on top, and the time slider."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import plotly.graph_objects as go
+
+from bigdp.errors import InputError
+from bigdp.model import checks
+from bigdp.results import traces
+from bigdp.results.section import Section, pins
+from bigdp.results.source import Source
+from bigdp.results.states import wrap
+
+# By the number of axes. These keep a page to some tens of MB, which a browser still draws smoothly.
+_MOST_NODES = {1: 2000, 2: 300, 3: 64}
+_MOST_PAGE_VALUES = 2**22
+_MOST_TIMES = 60
+_MOST_OUTLINE_NODES = 2**25
+
+
+def figure(
+    source: Source, axes: Any, *, at: Any, kind: Any, project: Any, time: Any, level: Any, style: Any, paths: Any,
+    outlines: bool, resolution: Any,
+) -> go.Figure:  # fmt: skip
+    default_kind = "set" if source.kind == "reachability" and style is None else "value"
+    kind = checks.choice(default_kind if kind is None else kind, "kind", ("set", "value"))
+    axes = _default_axes(source, at, kind, project) if axes is None else axes
+    section = Section.of(source.grid, axes, at, project, centred=True)
+    ndim = len(section.kept)
+    if not 1 <= ndim <= (3 if kind == "set" else 2):
+        raise InputError(f"axes lists {ndim} axes, but a set is drawn on 1 to 3 axes, and a value on 1 or 2.")
+    if style is not None and (kind, ndim) != ("value", 2):
+        raise InputError(f'style is {style!r}, but applies only to kind="value" on two axes; leave it out.')
+    style = kind if kind == "set" else checks.choice(style or "heatmap", "style", ("heatmap", "surface"))
+    most = _MOST_NODES[ndim] if resolution is None else checks.whole(resolution, "resolution", at_least=2)
+    drawing = Drawing(source, section.thinned(most), style, _checked_level(source, kind, level), time)
+    return drawing.figure(_path_states(source, paths), checks.flag(outlines, "outlines"))
+
+
+def _default_axes(source: Source, at: Any, kind: str, project: Any) -> list[int]:
+    free = [axis for axis in range(source.grid.ndim) if axis not in pins(source.grid, at)]
+    return free if len(free) == 3 and kind == "set" and project is None else free[:2]
+
+
+def _checked_level(source: Source, kind: str, level: Any) -> float | None:
+    """None marks no level, or else stands for all finite times to reach."""
+    if level is not None:
+        return checks.number(level, "level")
+    if source.kind == "time_to_reach" or (source.kind == "value_iteration" and kind == "value"):
+        return None
+    return 0.0
+
+
+def _path_states(source: Source, paths: Any) -> list[np.ndarray]:
+    is_one = hasattr(paths, "states") or getattr(paths, "ndim", None) == 2
+    found = []
+    for number, path in enumerate([] if paths is None else [paths] if is_one else checks.listed(paths)):
+        states = checks.rows(getattr(path, "states", path), f"paths[{number}]")
+        if states.shape[1] != source.grid.ndim:
+            raise InputError(
+                f"paths[{number}] has shape {states.shape}, but must be a trajectory or (n, {source.grid.ndim}) states."
+            )
+        found.append(wrap(source.grid, states))
+    return found
+
+
+class Drawing:
+    """`style` is "set", "heatmap" or "surface"; on one axis, each is the line of the value."""
+
+    def __init__(self, source: Source, section: Section, style: str, level: float | None, time: Any) -> None:
+        self.source, self.section, self.style, self.level = source, section, style, level
+        self.axes, self.ndim = section.coordinates, len(section.kept)
+        self.is_solid = self.ndim == 3 or (self.ndim == 2 and style == "surface")
+        self.times: list[Any] = self._shown_times() if time is None else [source.time(time)]
+        self.values = [source.read(section, time) for time in self.times]
+        finite = np.concatenate([values[np.isfinite(values)] for values in self.values])
+        low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
+        self.limits = (low, high if high > low else low + 1)
+        if level is None and style == "set":
+            self.level = high + 1e-3 * (high - low)
+
+    def _shown_times(self) -> list[Any]:
+        if self.source.times is None:
+            return [None]
+        count = min(len(self.source.times), _MOST_TIMES, max(2, _MOST_PAGE_VALUES // math.prod(self.section.shape)))
+        return [self.source.times[round(k)] for k in np.linspace(0, len(self.source.times) - 1, count)]
+
+    def figure(self, paths: list[np.ndarray], outlines: bool) -> go.Figure:
+        fields = self._outline_fields() if outlines else {}
+        # On a surface, outlines lie at the height of the value, so they change whenever it does.
+        moving = {name: found for name, found in fields.items() if len(found) > 1 or self.style == "surface"}
+        frames = [self._main(k) + self._outlines(moving, k) for k in range(len(self.times))]
+        still = self._outlines({name: found for name, found in fields.items() if name not in moving}, -1)
+        drawn = [traces.path(self._path_columns(states), number) for number, states in enumerate(paths)]
+        figure = go.Figure([*frames[-1], *still, *drawn], self._layout())
+        if self.ndim == 1 and self.level is not None:
+            figure.add_hline(self.level, line={"color": "black", "width": 1, "dash": "dot"})
+        if len(frames) > 1:
+            self._add_slider(figure, frames)
+        return figure
+
+    def _main(self, frame: int) -> list[Any]:
+        values, level = self.values[frame], self.level
+        if self.ndim == 2 and self.style == "surface":
+            return [traces.surface(self.axes, values, self.limits, level)]
+        drawn = []
+        if self.ndim == 1:
+            drawn.append(traces.line(self.axes, values))
+        elif self.style == "heatmap":
+            drawn.append(traces.heat_map(self.axes, values, self.limits, level))
+        if level is not None and self.style == "set":
+            name = f"value ≤ {level:.4g}"
+            drawn.append(
+                traces.region(self.axes, values, level, name, traces.SET_COLOUR, 0.6 if self.is_solid else 0.3)
+            )
+        elif level is not None and self.ndim == 2:
+            drawn.append(traces.region(self.axes, values, level, f"value = {level:.4g}", "0, 0, 0", 0))
+        return drawn
+
+    def _outline_fields(self) -> dict[str, list[np.ndarray]]:
+        """The target and the obstacle on the figure's nodes: once, or at each time if they move."""
+        surfaces, fields = self.source.surfaces, {}
+        for name in filter(surfaces.named.__contains__, traces.OUTLINE_COLOURS):
+            surface = surfaces.named[name]
+            section = self.section.only_along(surface.axes)
+            clocks = [surfaces.clock(time) for time in self.times] if surface.moves else [0.0]
+            hidden = math.prod(section.grid.shape[axis] for axis in section.projected)
+            if hidden == 1 or hidden * math.prod(section.shape) * len(clocks) <= _MOST_OUTLINE_NODES:
+                fields[name] = [section.read(partial(surface.read, t=t), np.float32) for t in clocks]
+        return fields
+
+    def _outlines(self, fields: dict[str, list[np.ndarray]], frame: int) -> list[Any]:
+        drawn = []
+        for name, found in fields.items():
+            field, colour = found[min(frame, len(found) - 1)], traces.OUTLINE_COLOURS[name]
+            if self.ndim == 2 and self.is_solid:
+                drawn.append(traces.outline_on_surface(self.axes, field, self.values[frame], name))
+            else:
+                drawn.append(traces.region(self.axes, field, 0.0, name, colour, 1 if self.is_solid else 0.35))
+        return drawn
+
+    def _path_columns(self, states: np.ndarray) -> list[np.ndarray]:
+        """Where the figure has a value axis, the path lies on the last values drawn."""
+        from scipy.interpolate import interpn
+
+        grid, kept = self.source.grid, list(self.section.kept)
+        points = states[:, kept]
+        if self.ndim == 1 or (self.ndim == 2 and self.is_solid):
+            inside = np.clip(points, [axis[0] for axis in self.axes], [axis[-1] for axis in self.axes])
+            heights = np.where(np.isfinite(self.values[-1]), self.values[-1], np.nan).astype(float)
+            points = np.column_stack([points, interpn(self.axes, heights, inside)])
+        half_turn = [(grid.upper[axis] - grid.lower[axis]) / 2 if grid.wraps[axis] else np.inf for axis in kept]
+        seams = np.flatnonzero((np.abs(np.diff(states[:, kept], axis=0)) > half_turn).any(axis=1))
+        return list(np.insert(points, seams + 1, np.nan, axis=0).T)
+
+    def _layout(self) -> dict[str, Any]:
+        sides = [
+            {"title": {"text": traces.as_label(name)}, "range": [float(axis[0]), float(axis[-1])]}
+            for name, axis in zip(self.section.names, self.axes)
+        ]
+        if self.ndim == 1 or (self.ndim == 2 and self.is_solid):
+            low, high = min(self.limits[0], self.level or self.limits[0]), self.limits[1]
+            pad = 0.05 * (high - low)
+            sides.append({"title": {"text": "value"}, "range": [low - pad, high + pad]})
+        layout: dict[str, Any] = {
+            "template": "plotly_white", "showlegend": True, "uirevision": "kept", "margin": {"t": 110},
+            "title": {"text": self._title(), "subtitle": {"text": self._subtitle()}},
+            "legend": {"orientation": "h", "x": 1, "xanchor": "right", "y": 1.01, "yanchor": "bottom"},
+        }  # fmt: skip
+        named = dict(zip(("xaxis", "yaxis", "zaxis"), sides))
+        if self.is_solid:
+            return layout | {"scene": named | {"aspectmode": "cube", "camera": {"eye": {"x": 1.4, "y": -1.5, "z": 1}}}}
+        if self.ndim == 2 and 0.4 <= np.ptp(self.axes[0]) / np.ptp(self.axes[1]) <= 2.5:  # so that discs look round
+            named["xaxis"] |= {"constrain": "domain"}
+            named["yaxis"] |= {"constrain": "domain", "scaleanchor": "x"}
+        return layout | named
+
+    def _title(self) -> str:
+        caveat = f" ({self.source.caveat})" if self.source.caveat else ""
+        return traces.as_label(f"{self.source.name}: {self.source.title}{caveat}")
+
+    def _subtitle(self) -> str:
+        """All that a reader must know of how the picture was cut from the values."""
+        section, grid = self.section, self.source.grid
+        notes = [f"time {self.times[0]:g}"] if len(self.times) == 1 and self.source.times else []
+        if section.pinned:
+            notes.append("at " + ", ".join(f"{grid.names[k]} = {round(x, 12):.4g}" for k, x in section.pinned.items()))
+        if section.projected:
+            notes.append(f"{section.project} over " + ", ".join(grid.names[axis] for axis in section.projected))
+        if section.shape != tuple(grid.shape[axis] for axis in section.kept):
+            notes.append(f"drawn from {' × '.join(map(str, section.shape))} of the nodes")
+        if self.style == "set" and self.level is not None:
+            inside = np.array(self.values) <= self.level
+            notes += ["the set is empty here"] * (not inside.any()) + ["the set fills the view"] * bool(inside.all())
+        return traces.as_label("; ".join(notes))
+
+    def _add_slider(self, figure: go.Figure, frames: list[list[Any]]) -> None:
+        if self.ndim == 3:  # the nodes' coordinates are three quarters of a solid, and frames share them
+            for frame in frames:
+                frame[:] = [go.Isosurface(value=trace.value) for trace in frame]
+        figure.frames = [
+            go.Frame(data=frame, name=str(k), traces=list(range(len(frame)))) for k, frame in enumerate(frames)
+        ]
+        jump = {"mode": "immediate", "frame": {"duration": 0, "redraw": True}, "transition": {"duration": 0}}
+        steps = [{"label": f"{t:.4g}", "method": "animate", "args": [[str(k)], jump]} for k, t in enumerate(self.times)]
+        slider = {"steps": steps, "active": len(steps) - 1, "currentvalue": {"prefix": "time "}}
+        figure.update_layout(sliders=[slider | {"pad": {"t": 10 if self.is_solid else 50}}])

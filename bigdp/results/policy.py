@@ -1,0 +1,80 @@
+"""The greedy policy of an MDP, and its paths."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bigdp.errors import NumericalError
+from bigdp.model import checks
+from bigdp.model.value_iteration import TracedValueIteration
+from bigdp.results.interpolate import Interpolator
+from bigdp.results.states import wrap
+from bigdp.results.trajectory import Trajectory
+from bigdp.symbolic.evaluate import Evaluator, named
+
+_BATCH_SUCCESSORS = 2**16
+_FADED, _MOST_STEPS = 0.01, 1000  # by default a path goes on until the discount has left this much of a reward
+
+
+class Policy:
+    """Looks one step ahead from the state itself, not from the nearest node."""
+
+    def __init__(self, problem: TracedValueIteration, interpolator: Interpolator) -> None:
+        self._grid, self._actions, self._interpolator = problem.grid, problem.actions, interpolator
+        self._discount, self._nearest = problem.settings["discount"], problem.settings["interpolation"] == "nearest"
+        self._outcomes = len(problem.outcomes)
+        self._model = Evaluator([problem.reward, *(part for p, state in problem.outcomes for part in (p, *state))])
+        self._terminal = Evaluator([problem.terminal])
+
+    def actions(self, points: np.ndarray) -> np.ndarray:
+        """(n, m): the best action at each point; the first listed, on a tie."""
+        best = np.empty(len(points), int)
+        step = max(1, _BATCH_SUCCESSORS // (len(self._actions) * self._outcomes))
+        for start in range(0, len(points), step):
+            rewards, chances, successors = self._look_ahead(points[start : start + step], self._actions)
+            future = (chances * self._values(successors)).sum(axis=-1)
+            best[start : start + step] = (rewards + self._discount * future).argmax(axis=1)
+        return self._actions[best]
+
+    def _look_ahead(self, points: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rewards (n, actions), probabilities (n, actions, outcomes), and successors with one more axis."""
+        columns = self._model(named("x", points.T[:, :, None]) | named("a", actions.T))
+        table = np.empty((len(points), len(actions), len(columns)))
+        for k, column in enumerate(columns):
+            table[..., k] = column
+        outcomes = table[..., 1:].reshape(len(points), len(actions), self._outcomes, -1)
+        rewards, chances = table[..., 0], outcomes[..., 0]
+        successors = np.where(chances[..., None] > 0, outcomes[..., 1:], self._grid.lower)
+        successors = np.clip(wrap(self._grid, successors), self._grid.lower, self._grid.upper)
+        faulty = np.isnan(rewards + chances.sum(axis=-1) + successors.sum(axis=(-1, -2))).any(axis=1)
+        if faulty.any():
+            raise NumericalError(f"The reward or the transition is NaN at {checks.shown(points[faulty.argmax()])}.")
+        return rewards, chances, successors
+
+    def _values(self, successors: np.ndarray) -> np.ndarray:
+        points = successors.reshape(-1, self._grid.ndim)
+        values = self._interpolator.nearest(points, 0) if self._nearest else self._interpolator.value(points, [(0, 1)])
+        return values.reshape(successors.shape[:-1])
+
+    def path(self, state: np.ndarray, duration: Any, seed: Any) -> Trajectory:
+        """Times count steps. Random outcomes are drawn with `seed`."""
+        steps = self._default_steps() if duration is None else checks.whole(duration, "duration", at_least=0)
+        rng, states, actions = np.random.default_rng(seed), [state], []
+        while True:
+            actions.append(self.actions(states[-1][None])[0])
+            ended = bool(self._terminal(named("x", states[-1]))[0])
+            if ended or len(states) > steps:
+                break
+            _, chances, successors = (part[0, 0] for part in self._look_ahead(states[-1][None], actions[-1][None]))
+            states.append(successors[rng.choice(self._outcomes, p=chances / chances.sum())])
+        times = np.arange(len(states), dtype=float)
+        return Trajectory(
+            times, np.array(states), np.array(actions), np.empty((len(states), 0)),
+            float(times[-1]) if ended else None, "terminal" if ended else "duration",
+        )  # fmt: skip
+
+    def _default_steps(self) -> int:
+        if self._discount in (0, 1):
+            return _MOST_STEPS if self._discount else 1
+        return min(_MOST_STEPS, math.ceil(math.log(_FADED) / math.log(self._discount)))

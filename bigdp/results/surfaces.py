@@ -1,0 +1,110 @@
+"""The target, the obstacle and the values at time 0, read like the answer itself."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bigdp.errors import StoreError
+from bigdp.model.fields import ArrayField, Field
+from bigdp.model.problem import TracedProblem
+from bigdp.results.interpolate import Interpolator
+from bigdp.results.nodes import Nodes, Selection, as_array
+from bigdp.store.reader import Answer
+from bigdp.symbolic.evaluate import Evaluator, named
+from bigdp.symbolic.expr import Expr, axes_of
+from bigdp.symbolic.serial import from_rows
+
+
+class Formula:
+    """A field that is an expression. `axes` are those it depends on, and `t` is the time that user functions see."""
+
+    def __init__(self, expression: Expr, answer: Answer) -> None:
+        self._grid, self._evaluate = answer.header.grid, Evaluator([expression])
+        self.axes, self.moves = axes_of(expression), "t" in expression.symbols
+
+    def at(self, points: np.ndarray, t: float) -> np.ndarray:
+        return np.broadcast_to(self._evaluate({"t": t, **named("x", points.T)})[0], len(points))
+
+    def take(self, flat: np.ndarray, t: float) -> np.ndarray:
+        return self._at_nodes(np.unravel_index(flat, self._grid.shape), t, flat.shape)
+
+    def read(self, selections: Sequence[Selection], t: float) -> np.ndarray:
+        return self._at_nodes(np.ix_(*map(as_array, selections)), t, tuple(map(len, selections)))
+
+    def _at_nodes(self, nodes: Sequence[np.ndarray], t: float, shape: tuple[int, ...]) -> np.ndarray:
+        inputs = {f"x{axis}": self._grid.coordinates(axis, nodes[axis]) for axis in self.axes}
+        return np.broadcast_to(self._evaluate({"t": t, **inputs})[0], shape)
+
+
+class Tabulated:
+    """A field that is a user's array."""
+
+    moves = False
+
+    def __init__(self, field: ArrayField, answer: Answer) -> None:
+        chunking = answer.header.chunking
+
+        def chunk(frame: int, index: int, verify: bool) -> np.ndarray:
+            box = chunking.box(index)
+            values = np.broadcast_to(field.read(box), [part.stop - part.start for part in box])
+            return np.ascontiguousarray(values, chunking.dtype)
+
+        self.axes = tuple(axis for axis, length in enumerate(field.shape) if length > 1)
+        self._nodes = Nodes(replace(answer, chunk=chunk))
+        self._interpolator = Interpolator(field.grid, self._nodes.take)
+
+    def at(self, points: np.ndarray, t: float) -> np.ndarray:
+        grid = self._nodes.grid
+        return self._interpolator.value(np.clip(points, grid.lower, grid.upper), [(0, 1.0)])
+
+    def take(self, flat: np.ndarray, t: float) -> np.ndarray:
+        return self._nodes.take(0, flat)
+
+    def read(self, selections: Sequence[Selection], t: float) -> np.ndarray:
+        return self._nodes.read(0, selections)
+
+
+Surface = Formula | Tabulated
+
+
+class Surfaces:
+    """A problem's fields by name. Without the problem, those that the store describes."""
+
+    def __init__(self, answer: Answer, problem: TracedProblem | None) -> None:
+        fields = _stored(answer) if problem is None else problem.fields
+        self.named: dict[str, Surface] = {
+            name: Formula(field, answer) if isinstance(field, Expr) else Tabulated(field, answer)
+            for name, field in fields.items()
+        }
+        given = [name for name in ("target", "obstacle", "initial") if name in answer.header.identity]
+        self.knows_start = bool(fields) and all(name in fields for name in given)
+        self._forward = answer.header.description["settings"].get("direction") == "forward"
+
+    def clock(self, duration: float) -> float:
+        """The time that user functions see at this duration."""
+        return duration if self._forward else -duration
+
+    def take_start(self, flat: np.ndarray) -> np.ndarray:
+        return self._start("take", flat)
+
+    def read_start(self, selections: Sequence[Selection]) -> np.ndarray:
+        return self._start("read", selections)
+
+    def _start(self, method: str, nodes: Any) -> np.ndarray:
+        values = getattr(self.named.get("initial", self.named["target"]), method)(nodes, 0.0)
+        if "obstacle" in self.named:
+            return np.maximum(values, -getattr(self.named["obstacle"], method)(nodes, 0.0))
+        return values
+
+
+def _stored(answer: Answer) -> dict[str, Field]:
+    known = {"t", *(f"x{axis}" for axis in range(answer.header.grid.ndim))}
+    try:
+        outlines = {name: from_rows(rows)[0] for name, rows in answer.header.description.get("outlines", {}).items()}
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+        raise StoreError(
+            f"The target or obstacle that {answer.path} describes is damaged ({error}). Open it with its problem."
+        ) from error
+    return {name: outline for name, outline in outlines.items() if outline.symbols <= known}
