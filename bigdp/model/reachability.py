@@ -103,6 +103,7 @@ class TracedReachability(TracedProblem):
     game: Game
     start: Expr  # the value at duration 0, in the names of `fields`, each of which may also be a Slices
     rule: Expr  # the value after a whole step, in those names, `stepped` and `previous`
+    stops: tuple[float, ...] = ()  # more durations that steps land on, which are not kept
 
     def digests(self) -> dict[str, str]:
         return system_digests(self.system) | {name: field_digest(field) for name, field in self.fields.items()}

@@ -1,6 +1,7 @@
 """The time steps. They depend on the problem alone, and those up to a kept time do not depend on later ones."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -36,9 +37,11 @@ class _Stretch:
 class Clock:
     """Durations count up from 0. The dynamics see `sign` times the duration."""
 
-    def __init__(self, rate: RateBound, times: tuple[float, ...], cfl: float, sign: int) -> None:
+    def __init__(
+        self, rate: RateBound, times: tuple[float, ...], cfl: float, sign: int, stops: tuple[float, ...] = ()
+    ) -> None:
         self._rate, self._cfl, self._sign = rate, cfl, sign
-        self._stretches = [self._between(start, end) for start, end in zip((0.0, *times), times)]
+        self._stretches = [self._through(start, stops, end) for start, end in zip((0.0, *times), times)]
         self.counts = tuple(sum(stretch.count for stretch in own) for own in self._stretches)
         if sum(self.counts) > MAX_STEPS:
             raise InputError(
@@ -49,6 +52,10 @@ class Clock:
     def steps(self, frame: int, after: float) -> Iterator[Step]:
         for stretch in self._stretches[frame]:
             yield from stretch.steps(after)
+
+    def _through(self, start: float, stops: tuple[float, ...], end: float) -> list[_Stretch]:
+        edges = [start, *stops[bisect_right(stops, start) : bisect_left(stops, end)], end]
+        return [stretch for pair in zip(edges, edges[1:]) for stretch in self._between(*pair)]
 
     def _between(self, start: float, end: float) -> list[_Stretch]:
         """With speeds that vary in time, each of a few windows gets a step that is safe all through it."""

@@ -23,7 +23,8 @@ class ReachabilityMethod:
     def __init__(self, problem: TracedReachability) -> None:
         self._problem, settings = problem, problem.settings
         sign = 1 if settings["direction"] == "forward" else -1
-        self._clock = Clock(RateBound(problem.game.speeds, problem.grid), problem.times, settings["cfl"], sign)
+        rate = RateBound(problem.game.speeds, problem.grid)
+        self._clock = Clock(rate, problem.times, settings["cfl"], sign, problem.stops)
         self._expressions: dict[str, Expr] = {}
         self._arrays: dict[str, ArrayField | Slices] = {}
         for name, field in problem.fields.items():
