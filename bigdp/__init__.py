@@ -1,5 +1,7 @@
 """Grid-based dynamic programming on grids bigger than RAM."""
 
+import importlib as _importlib
+
 from bigdp import shapes, systems
 from bigdp.errors import BigdpError, Stopped
 from bigdp.model.grid import Grid
@@ -36,3 +38,9 @@ __all__ = [
     "solve",
     "systems",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "odp":  # loaded on first use, as few programs need it
+        return _importlib.import_module("bigdp.odp")
+    raise AttributeError(f"module 'bigdp' has no attribute {name!r}")
