@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bigdp.chunking import Chunking, choose_chunking
-from bigdp.engine.disk import check_space, measure_speed
-from bigdp.engine.job import Job
+from bigdp.engine.disk import check_space, check_writable, measure_speed
+from bigdp.engine.job import Job, Outgrown
 from bigdp.engine.plan import Conditions, Plan
 from bigdp.engine.progress import choose_progress
 from bigdp.engine.resources import local_resources
@@ -19,10 +19,11 @@ from bigdp.methods.choose import Method, method_for
 from bigdp.model import checks
 from bigdp.model.problem import Problem, TracedProblem, check_problem
 from bigdp.results.result import Result
+from bigdp.store.durable import reporting_failures
 from bigdp.store.metadata import Header
 from bigdp.store.paths import Paths
 from bigdp.store.reader import read_contents
-from bigdp.store.writer import open_writer, resumable
+from bigdp.store.writer import check_free, is_unfinished_overwrite, open_writer, resumable
 from bigdp.units import format_bytes, format_seconds, parse_bytes, parse_seconds
 
 if TYPE_CHECKING:
@@ -43,39 +44,46 @@ def solve(
     max_time: raise `Stopped` after this long, saving the work first.
     client: a dask.distributed Client whose workers share the store's file system.
     progress: None shows a bar on a terminal or in a notebook, and log lines otherwise.
-    overwrite: discard what the store holds and start again.
+    overwrite: discard what the store holds and start again. If that is cut short, the same call resumes it.
     """
     every, limit = _seconds(checkpoint_every, "checkpoint_every"), _seconds(max_time, "max_time")
     watch = Watch(every, limit)
     _check_options(store, memory, threads, progress, overwrite, checkpoint_every=every, max_time=limit, client=client)
     traced = _traced(problem)
     paths = None if store is None else Paths.of(store)
-    identity = traced.identity()
-    existing = paths and resumable(paths, identity, traced.times, overwrite)
-    if existing and existing.finished and existing.record.times == traced.times:
-        return Result(existing.answer(), traced)
-
-    chunking = existing.header.chunking if existing else choose_chunking(traced.grid.shape, traced.dtype)
-    header, method, display = (
-        Header(identity, traced.description(), chunking),
-        method_for(traced),
-        choose_progress(progress),
-    )
+    identity, display = traced.identity(), choose_progress(progress)
+    settings = {"checkpoint_every": every, "max_time": limit, "overwrite": overwrite}
     with ExitStack() as stack:
         stack.callback(display.close)
+        existing = None
         if paths:
+            stack.enter_context(reporting_failures(paths.root))
+            overwrite = overwrite and not is_unfinished_overwrite(paths, identity, traced.times)
+            existing = resumable(paths, identity, traced.times, overwrite)
+            if existing and existing.finished and existing.record.times == traced.times:
+                existing.check_sizes()
+                display.say(f"{traced.name}: already finished, in {existing.record.mark.steps} steps")
+                return Result(existing.answer(), traced)
+            check_writable(paths)
+            check_free(paths)
             stack.enter_context(watch.catching_signals())
+        chunking = existing.header.chunking if existing else choose_chunking(traced.grid.shape, traced.dtype)
         cluster = _cluster(client, watch, paths)
+        with watch.interruptible():
+            method = method_for(traced)
         resources = cluster.resources(memory, threads) if cluster else local_resources(memory, threads)
-        chosen = method.plan(Conditions(chunking, resources, paths is not None, cluster is not None, every))
+        conditions = Conditions(chunking, resources, paths is not None, cluster is not None, watch.longest_pass)
+        with watch.interruptible():
+            chosen = method.plan(conditions)
         _check_fit(chosen, paths, resources.memory, chunking)
+        header = Header(identity, traced.description(), chunking)
         writer = paths and stack.enter_context(open_writer(paths, header, traced.times, overwrite))
         job = Job(header, traced.times, writer, watch, display, cluster)
-        settings = {"memory": resources.memory, "threads": resources.threads, "workers": resources.workers,
-                    "checkpoint_every": every, "max_time": limit}  # fmt: skip
+        settings |= {"memory": resources.memory, "threads": resources.threads, "workers": resources.workers}
         with recording(job, chosen, settings):
-            _run(method, chosen, job)
-    return Result(read_contents(store).answer() if paths else job.answer_in_memory(), traced)
+            _run(method, chosen, conditions, job)
+        answer = read_contents(paths.root).answer() if paths else job.answer_in_memory()
+    return Result(answer, traced)
 
 
 def plan(
@@ -89,7 +97,9 @@ def plan(
     """
     traced = _traced(problem)
     method = method_for(traced)
-    resources = replace(local_resources(memory, threads), workers=checks.whole(workers or 1, "workers"))
+    resources = replace(
+        local_resources(memory, threads), workers=1 if workers is None else checks.whole(workers, "workers")
+    )
     chunking, every = choose_chunking(traced.grid.shape, traced.dtype), _seconds(checkpoint_every, "checkpoint_every")
     chosen = method.plan(Conditions(chunking, resources, True, workers is not None, every))
     return (
@@ -151,11 +161,22 @@ def _check_fit(chosen: Plan, paths: Paths | None, memory: int, chunking: Chunkin
         )
 
 
-def _run(method: Method, chosen: Plan, job: Job) -> None:
+def _run(method: Method, chosen: Plan, conditions: Conditions, job: Job) -> None:
     resumed = f"; resuming from step {job.mark.steps}" if job.mark.steps else ""
     job.progress.say(f"{job.header.description['name']}: {chosen.nodes:,} nodes, {chosen.strategy}{resumed}")
-    if job.kept < job.frames:
-        method.run(chosen, job)
+    try:
+        while job.kept < job.frames:
+            try:
+                method.run(chosen, job)
+            except Outgrown as grown:
+                resources = replace(conditions.resources, workers=grown.workers)
+                chosen = method.plan(replace(conditions, resources=resources))
+                job.progress.say(f"{grown.workers} workers now: {chosen.strategy}")
+    except BaseException:
+        job.progress.close()
+        if job.writer is not None:
+            job.progress.say(f"stopped, with {job.mark.steps} steps safe on disk")
+        raise
     if job.writer is not None:
         job.writer.finish()
     job.progress.close()

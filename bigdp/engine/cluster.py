@@ -1,6 +1,8 @@
 """Running tiles as tasks on dask.distributed. Grid data moves through the store; tasks return only checksums."""
 
 import logging
+import math
+import os
 import pickle
 import tempfile
 import time
@@ -18,13 +20,19 @@ from bigdp.engine.watch import Watch
 from bigdp.engine.worker import Facts, probe, run_task
 from bigdp.errors import BigdpError, InputError
 from bigdp.model import checks
-from bigdp.store.paths import Paths
+from bigdp.store.paths import PROBE_PREFIX, Paths
 from bigdp.units import format_bytes, parse_bytes
 from bigdp.version import VERSION
 
 _DEFAULT_SHARE, _PAUSE_SHARE = 0.6, 0.8  # of a worker's limit: dask spills at 0.7 and pauses at 0.8
-_POLL_SECONDS, _REMINDER_SECONDS, _PROBE_SECONDS = 0.2, 30.0, 60.0
+_POLL_SECONDS, _REMINDER_SECONDS, _PROBE_SECONDS = 0.2, 30.0, 15.0
 _PATIENCE_SECONDS, _FIRST_PATIENCE_SECONDS = 5.0, 30.0
+_MOST_DEATHS = 3  # of workers, in one task
+_GROWTH = 1.25  # of the cluster, before the rest of a solve is planned anew
+_DYING = (
+    "Workers keep dying on the same task; their logs say why. If they ran out of memory, lower `memory`. The last "
+    "checkpoint is safe: run the same command again to resume."
+)
 _log = logging.getLogger("bigdp")
 
 
@@ -44,6 +52,8 @@ class Cluster:
             raise InputError(f"client is {checks.shown(client)}, but must be a synchronous dask.distributed.Client.")
         self._client, self._watch, self._paths = client, watch, paths
         self._memory, self._longest, self._next_reminder = 0, 0.0, 0.0
+        self._planned_for, self._present = 0, list[str]()
+        self._deaths = Counter[int]()
         self._usable: dict[str, bool] = {}
         self._probes: dict[str, Any] = {}
         self._abandoned: dict[Any, str] = {}  # repeats that lost, and the workers that they still occupy
@@ -52,31 +62,50 @@ class Cluster:
         """Check every worker, and find what the least of them has."""
         with (
             self._reporting(),
-            tempfile.NamedTemporaryFile(dir=nearest_folder(self._paths.root), prefix=".bigdp-") as mark,
+            tempfile.NamedTemporaryFile(dir=nearest_folder(self._paths.root), prefix=PROBE_PREFIX) as mark,
         ):
-            while not (facts := self._probe_all(mark.name)):
-                self._idle()
+            os.chmod(mark.name, 0o666)  # workers may run as another user; it is the folder that should decide
+            facts = self._probe_all(mark.name)
         sharing = Counter(own.host for own in facts.values())
         default = min(int(_DEFAULT_SHARE * x.memory_limit) or x.free_memory // sharing[x.host] for x in facts.values())
         self._memory = default if memory is None else parse_bytes(memory)
         for worker, own in facts.items():
             if fault := self._fault(own):
                 raise InputError(f"Worker {worker} {fault}")
-        self._usable = dict.fromkeys(facts, True)
+        self._usable, self._planned_for = dict.fromkeys(facts, True), len(facts)
         count = min(own.threads for own in facts.values()) if threads is None else int(threads)
         return Resources(self._memory, count, max(own.baseline for own in facts.values()), len(facts))
 
+    def grown_to(self) -> int | None:
+        """The number of workers, if it has grown a good deal since it was last asked for."""
+        count = sum(self._usable.get(worker, False) for worker in self._present)
+        if count < _GROWTH * self._planned_for:
+            return None
+        self._planned_for = count
+        return count
+
     def _probe_all(self, path: str) -> dict[str, Facts]:
-        probes = {worker: self._submit_probe(worker, path) for worker in self._workers()}
-        deadline = time.monotonic() + _PROBE_SECONDS
-        while time.monotonic() < deadline and (
-            waiting := [x for x in self._workers() if x in probes and not probes[x].done()]
-        ):
-            self._wait([probes[worker] for worker in waiting])
+        """Waits as long as it takes for one answer, and a while for the rest. Those that miss it count as joining."""
+        probes: dict[str, Any] = {}
+        deadline = math.inf
+        while time.monotonic() < deadline:
+            present = self._workers()
+            probes |= {worker: self._submit_probe(worker, path) for worker in present if worker not in probes}
+            waiting = [probes[worker] for worker in present if not probes[worker].done()]
+            if any(future.status in ("finished", "error") for future in probes.values()):
+                deadline = min(deadline, time.monotonic() + _PROBE_SECONDS * bool(waiting))
+            elif not present or time.monotonic() - self._watch.started > _REMINDER_SECONDS:
+                self._remind()
+            if time.monotonic() < deadline:
+                self._wait(waiting)
         for worker, future in probes.items():
             if future.status == "error":
                 raise InputError(f"Worker {worker} cannot run bigdp ({future.exception()!r}); install bigdp {VERSION}.")
-        return {worker: future.result() for worker, future in probes.items() if future.status == "finished"}
+        facts = {}
+        for worker, future in probes.items():
+            with suppress(TimeoutError):  # the worker has gone or frozen since it answered
+                facts |= {worker: future.result(timeout=_PATIENCE_SECONDS)} if future.status == "finished" else {}
+        return facts or self._probe_all(path)
 
     def _submit_probe(self, worker: str, path: str) -> Any:
         return self._client.submit(probe, path, workers=[worker], pure=False)
@@ -96,12 +125,14 @@ class Cluster:
     def map(self, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
         """Yield (item, function(shared, item)) for each item, once, as they finish. Tasks must be idempotent."""
         payload, queue, running = pickle.dumps((function, shared)), deque(range(len(items))), dict[Any, _Task]()
+        self._deaths.clear()
         try:
             with self._reporting():
                 while queue or running:
                     for worker in self._idle_workers(running):
                         if (number := queue.popleft() if queue else self._straggler(running)) is not None:
-                            future = self._client.submit(run_task, VERSION, payload, items[number], pure=False,
+                            accepted = frozenset(filter(self._usable.get, self._present))
+                            future = self._client.submit(run_task, accepted, payload, items[number], pure=False,
                                                          workers=[worker], allow_other_workers=True)  # fmt: skip
                             running[future] = _Task(number, worker, time.monotonic())
                     self._wait(list(running))
@@ -115,19 +146,22 @@ class Cluster:
     def _collect(
         self, future: Any, running: dict[Any, _Task], queue: deque[int], items: Sequence[Any]
     ) -> Iterator[tuple[Any, Any]]:
+        task = running.pop(future)
         try:
             result = future.result(timeout=_PATIENCE_SECONDS)
         except TimeoutError:  # the worker that holds the result has gone, or has frozen
-            queue.append(running[future].number)
-            self._abandoned[future] = running.pop(future).worker
-            return
-        task = running.pop(future)
+            result = None
+        if result is None:
+            self._deaths[task.number] += task.worker not in self._workers()
+            if self._deaths[task.number] > _MOST_DEATHS:
+                raise BigdpError(_DYING)
+            return queue.append(task.number)
         self._longest = max(self._longest, time.monotonic() - task.began)
         for repeat in [other for other, own in running.items() if own.number == task.number]:
             self._abandoned[repeat] = running.pop(repeat).worker
-        if task.number in queue:
+        while task.number in queue:
             queue.remove(task.number)
-        yield items[task.number], result
+        yield items[task.number], result[0]
 
     def _idle_workers(self, running: dict[Any, _Task]) -> list[str]:
         present = self._workers()
@@ -135,7 +169,7 @@ class Cluster:
             self._vet(worker)
         usable = [worker for worker in present if self._usable.get(worker)]
         if not usable and not self._probes.keys() & present:
-            self._idle()
+            self._remind()
         self._abandoned = {future: worker for future, worker in self._abandoned.items() if not future.done()}
         busy = {task.worker for task in running.values()} | set(self._abandoned.values())
         return [worker for worker in usable if worker not in busy]
@@ -148,7 +182,12 @@ class Cluster:
             self._probes[worker] = self._submit_probe(worker, str(self._paths.work))
         elif self._probes[worker].done():
             future = self._probes.pop(worker)
-            fault = self._fault(future.result()) if future.status == "finished" else "cannot run bigdp."
+            try:
+                fault = self._fault(future.result(timeout=_PATIENCE_SECONDS))
+            except TimeoutError:  # it has gone or frozen since it answered; if it comes back, it is asked again
+                return
+            except Exception as error:
+                fault = f"cannot run bigdp ({error!r})."
             self._usable[worker] = fault is None
             if fault:
                 _log.warning("Not using worker %s: it %s", worker, fault)
@@ -161,7 +200,8 @@ class Cluster:
     def _workers(self) -> list[str]:
         if self._client.status != "running":
             raise ConnectionError(f"the client is {self._client.status}")
-        return list(self._client.nthreads())
+        self._present = list(self._client.nthreads())
+        return self._present
 
     def _wait(self, futures: list[Any]) -> None:
         self._watch.check()
@@ -170,21 +210,17 @@ class Cluster:
         with suppress(TimeoutError):
             distributed.wait(futures, timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
 
-    def _idle(self) -> None:
+    def _remind(self) -> None:
         if time.monotonic() >= self._next_reminder:
             self._next_reminder = time.monotonic() + _REMINDER_SECONDS
-            _log.warning("The cluster has no workers; waiting for one to join. It is safe to stop and resume later.")
-        self._wait([])
+            _log.warning("The cluster has no workers to use; waiting for one. It is safe to stop and resume later.")
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
         try:
             yield
         except distributed.KilledWorker as error:
-            raise BigdpError(
-                "Workers keep dying on the same task; their logs say why. If they ran out of memory, lower `memory`. "
-                "The last checkpoint is safe: run the same command again to resume."
-            ) from error
+            raise BigdpError(_DYING) from error
         except (ConnectionError, distributed.comm.CommClosedError, distributed.CancelledError) as error:
             raise BigdpError(
                 f"The connection to the dask scheduler was lost ({error}). The last checkpoint is safe: run the same "

@@ -1,8 +1,10 @@
 """The disk that a store is on: its free space and its speed."""
 
+import os
 import shutil
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,20 +12,31 @@ import numpy as np
 from bigdp.engine.plan import DiskSpeed
 from bigdp.errors import InputError
 from bigdp.store.chunks import BLOCK, transfer
-from bigdp.store.paths import Paths
+from bigdp.store.paths import PROBE_PREFIX, Paths
 from bigdp.units import format_bytes
 
 _PROBE_BYTES, _PROBE_FILES = 2**22, 12
 
 
 def nearest_folder(path: Path) -> Path:
-    return next(folder for folder in (path, *path.parents) if folder.is_dir())
+    """Where to put a short-lived file on the disk of the store at `path`, which need not exist yet."""
+    return next(folder for folder in (Paths(path).work, path, *path.parents) if folder.is_dir())
+
+
+def check_writable(paths: Paths) -> None:
+    nearest = next(path for path in (paths.root, *paths.root.parents) if os.path.lexists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        fault = "may not be written to" if nearest.is_dir() else "is not a folder"
+        raise InputError(f"The store {paths.root} cannot be written: {nearest} {fault}. Choose another path.")
 
 
 def check_space(paths: Paths, needed: int) -> None:
     """What the store holds already counts as free: it is part of the peak, or is about to be overwritten."""
     folders = [folder for folder in (paths.value, paths.chunks) if folder.is_dir()]
-    held = sum(file.stat().st_size for folder in folders for file in folder.iterdir() if file.is_file())
+    held = 0
+    for file in (file for folder in folders for file in folder.iterdir()):
+        with suppress(FileNotFoundError):  # a late task on a cluster may be renaming it
+            held += file.stat().st_size
     free = shutil.disk_usage(nearest_folder(paths.root)).free
     if needed > free + held:
         raise InputError(
@@ -38,7 +51,7 @@ def measure_speed(near: Path) -> DiskSpeed:
     block = block[-block.ctypes.data % BLOCK :]
     seconds = []
     try:
-        with tempfile.TemporaryDirectory(dir=nearest_folder(near), prefix=".bigdp-probe-") as folder:
+        with tempfile.TemporaryDirectory(dir=nearest_folder(near), prefix=PROBE_PREFIX) as folder:
             for write in (True, True, False):  # a solve mostly writes over old files, which is the faster kind
                 began = time.perf_counter()
                 for number in range(_PROBE_FILES):

@@ -32,6 +32,13 @@ def io_threads() -> Iterator[ThreadPoolExecutor]:
         threads.shutdown(cancel_futures=True)
 
 
+class Outgrown(Exception):
+    """Raised just after a commit: so many workers have joined that the rest of the solve should be planned anew."""
+
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
+
+
 class Job:
     """What a method works with. It starts from `state` and `mark`, and commits until every frame is kept.
 
@@ -73,6 +80,8 @@ class Job:
         self.writer.commit(checksums, mark, keep)
         self.mark = mark
         self.watch.committed()
+        if self.cluster and self.kept < self.frames and (workers := self.cluster.grown_to()):
+            raise Outgrown(workers)
 
     def commit_resident(self, buffers: Sequence[np.ndarray], mark: Mark, keep: int = 0) -> None:
         """The same for chunks in RAM. Without a store, the buffers of the last frame become the answer."""

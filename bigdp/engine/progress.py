@@ -2,12 +2,17 @@
 
 import sys
 import time
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
 from bigdp.units import format_seconds
 
 _LINE_SECONDS = 15.0
+
+
+def timestamp() -> str:
+    return datetime.now().astimezone().isoformat(timespec="seconds")
 
 
 class Progress:
@@ -42,7 +47,8 @@ class LogLines(Progress):
             self.say(f"{self._unit} {int(done)}/{self._total}, {self._pace(done, note)}")
 
     def say(self, message: str) -> None:
-        print(f"{datetime.now().astimezone().isoformat(timespec='seconds')} {message}", file=sys.stderr, flush=True)
+        with suppress(OSError):  # a log on a full disk, or a closed pipe, is no reason to end a solve
+            print(f"{timestamp()} {message}", file=sys.stderr, flush=True)
 
 
 class Bar(Progress):
@@ -51,6 +57,7 @@ class Bar(Progress):
     def begin(self, done: int, total: int, nodes: int, unit: str = "step") -> None:
         from tqdm import tqdm
 
+        self.close()
         super().begin(done, total, nodes, unit)
         layout = "{percentage:3.0f}%|{bar}| " + unit + " {n:.0f}/{total} [{elapsed}{postfix}]"
         self._bar = tqdm(total=max(total, 1), initial=done, bar_format=layout, dynamic_ncols=True, miniters=0)

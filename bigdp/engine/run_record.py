@@ -1,21 +1,18 @@
 """The JSON record of a run: settings, versions, timings and why it stopped."""
 
+import math
 import platform
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from datetime import datetime
 from importlib.metadata import version
 from typing import Any
 
 from bigdp.engine.job import Job
 from bigdp.engine.plan import Plan
-from bigdp.errors import Stopped
+from bigdp.engine.progress import timestamp
+from bigdp.errors import Stopped, StoreError
 from bigdp.version import VERSION
-
-
-def _now() -> str:
-    return datetime.now().astimezone().isoformat(timespec="seconds")
 
 
 @contextmanager
@@ -27,8 +24,8 @@ def recording(job: Job, plan: Plan, settings: dict[str, Any]) -> Iterator[None]:
     versions = {name: version(name) for name in ("numba", "llvmlite", "numpy", "zarr")}
     run = {
         "outcome": "running",
-        "started": _now(),
-        "settings": settings,
+        "started": timestamp(),
+        "settings": {name: None if value == math.inf else value for name, value in settings.items()},
         "versions": {"bigdp": VERSION, "python": platform.python_version(), **versions},
         "plan": plan.to_dict(),
         "first_step": job.mark.steps,
@@ -43,7 +40,10 @@ def recording(job: Job, plan: Plan, settings: dict[str, Any]) -> Iterator[None]:
         raise
     finally:
         reason = "converged" if outcome == "finished" and job.mark.converged else reason
-        timings = {"seconds": time.monotonic() - job.watch.started, **job.timings}
-        run |= {"outcome": outcome, "reason": reason, "ended": _now(), "last_step": job.mark.steps, "timings": timings}
-        with suppress(OSError):  # on a full disk, the error that ended the run is the one to report
+        run["timings"] = {"seconds": time.monotonic() - job.watch.started, **job.timings}
+        run |= {"outcome": outcome, "reason": reason, "ended": timestamp(), "last_step": job.mark.steps}
+        if outcome == "failed":
+            with suppress(OSError, StoreError):
+                job.writer.tidy()  # on a full disk, this makes room for the record
+        with suppress(OSError):  # the error that ended the run is the one to report
             job.writer.write_run_record(run)

@@ -12,6 +12,7 @@ from bigdp.units import format_seconds
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
 _CHECKPOINT_SHARE = 0.04
+_PASSES_PER_RUN = 8
 DEFAULT_CHECKPOINT_SECONDS = 300.0
 GRACE_SECONDS = 3.0  # how long a stopping solve may go on in order to save its work
 
@@ -21,6 +22,10 @@ def checkpoint_interval(requested: float | None, cost: float) -> float:
     return max(DEFAULT_CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE) if requested is None else requested
 
 
+class _Interrupt(BaseException):
+    """Not an Exception, which the code that it interrupts might catch."""
+
+
 class Watch:
     """The clock and the signals of one solve."""
 
@@ -28,6 +33,7 @@ class Watch:
         self.started = self._last_commit = time.monotonic()
         self._checkpoint_every, self._max_time = checkpoint_every, max_time
         self._signal: signal.Signals | None = None
+        self._interruptible = self._has_committed = False
         self.commit_cost = 0.0  # seconds: an estimate at first, then the last one measured
 
     @contextmanager
@@ -40,9 +46,33 @@ class Watch:
         finally:
             for number, handler in before.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        # The solve finished before it could stop. A signal that would have ended the script must still do so.
+        if self._signal is not None and before[self._signal] in (signal.SIG_DFL, signal.default_int_handler):
+            raise self.stop()
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """For long work that never calls `check` and has nothing to save, such as planning and compiling."""
+        try:
+            try:
+                self._interruptible = True
+                if self._signal is None:
+                    yield
+            finally:
+                self._interruptible = False
+        except _Interrupt:
+            pass
+        if self._signal is not None:
+            raise self.stop()
 
     def _on_signal(self, number: int, frame: Any) -> None:
+        is_second_ctrl_c = number == signal.SIGINT and self._signal is signal.SIGINT
         self._signal = signal.Signals(number)
+        if self._interruptible:
+            self._interruptible = False
+            raise _Interrupt
+        if is_second_ctrl_c:
+            raise KeyboardInterrupt
 
     def _time_left(self) -> float:
         return float("inf") if self._max_time is None else self.started + self._max_time - time.monotonic()
@@ -60,17 +90,27 @@ class Watch:
         """Ctrl-C stays a KeyboardInterrupt, so that it also ends the loop of a script."""
         if self._signal is signal.SIGINT:
             return KeyboardInterrupt()
-        limit = f"the time limit of {format_seconds(self._max_time or 0)}"
-        return Stopped(f"Stopped by {self._signal.name if self._signal else limit}. Run the same command to resume.")
+        if self._signal is not None:
+            return Stopped(f"Stopped by {self._signal.name}. Run the same command to resume.")
+        advice = "" if self._has_committed else " Nothing new was saved in that time, so it may need a longer limit."
+        limit = format_seconds(self._max_time or 0)
+        return Stopped(f"Stopped by the time limit of {limit}. Run the same command to resume.{advice}")
 
     def should_save_and_stop(self, next_pass: float) -> bool:
         """Whether a solve in RAM should commit now and then stop, given the seconds that one more pass takes."""
         if self.stopping:
             return self.commit_cost < GRACE_SECONDS
-        return self._time_left() < next_pass + 1.5 * self.commit_cost
+        margin = 1.5 if self._has_committed else 4  # an unknown disk may be far slower than the estimate
+        return self._time_left() < next_pass + margin * self.commit_cost
 
     def checkpoint_due(self) -> bool:
         return time.monotonic() - self._last_commit >= checkpoint_interval(self._checkpoint_every, self.commit_cost)
 
     def committed(self) -> None:
-        self._last_commit = time.monotonic()
+        self._last_commit, self._has_committed = time.monotonic(), True
+
+    @property
+    def longest_pass(self) -> float | None:
+        """Seconds, for planning. A stop loses the pass under way, so several must fit within a time limit."""
+        limits = (self._checkpoint_every, self._max_time and self._max_time / _PASSES_PER_RUN)
+        return min((limit for limit in limits if limit is not None), default=None)

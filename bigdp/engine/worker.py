@@ -8,8 +8,9 @@ import threading
 from dataclasses import dataclass
 from typing import Any
 
+from distributed import get_worker
+
 from bigdp.engine.resources import baseline, default_memory
-from bigdp.errors import InputError
 from bigdp.version import VERSION
 
 # A task uses the worker's whole budget and all its threads, whatever else dask has placed there.
@@ -27,20 +28,21 @@ class Facts:
     sees_path: bool
 
 
-def probe(path: str | None) -> Facts:
-    from distributed import get_worker
-
+def probe(path: str) -> Facts:
     importlib.import_module("bigdp.kernels.kernel")  # so that the baseline includes it
     worker = get_worker()
     threads, limit = worker.state.nthreads, worker.memory_manager.memory_limit or 0
-    sees_path = path is None or os.access(path, os.R_OK | os.W_OK)
+    sees_path = os.access(path, os.R_OK | os.W_OK)
     return Facts(VERSION, socket.gethostname(), threads, limit, default_memory(), baseline(threads), sees_path)
 
 
-def run_task(version: str, payload: bytes, item: Any) -> Any:
-    """`payload` comes from the client of this solve, as all dask tasks do; never from a store."""
-    if version != VERSION:
-        raise InputError(f"A worker has bigdp {VERSION}, but the client has {version}; install the same on both.")
+def run_task(accepted: frozenset[str], payload: bytes, item: Any) -> tuple[Any] | None:
+    """None if dask has moved the task to a worker that the client has not checked and accepted.
+
+    `payload` comes from the client of this solve, as all dask tasks do; never from a store.
+    """
+    if get_worker().address not in accepted:
+        return None
     function, shared = pickle.loads(payload)
     with _one_at_a_time:
-        return function(shared, item)
+        return (function(shared, item),)

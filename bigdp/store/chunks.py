@@ -32,6 +32,15 @@ def padded(size: int) -> int:
     return -(-size // BLOCK) * BLOCK
 
 
+def aligned_buffer(size: int) -> np.ndarray:
+    buffer = np.empty(padded(size) + BLOCK, np.uint8)
+    return buffer[-buffer.ctypes.data % BLOCK :]
+
+
+def damaged_chunk(path: Path, fault: str) -> StoreError:
+    return StoreError(f"Chunk {path} {fault}. Restore it from a copy, or solve again with overwrite.")
+
+
 def transfer(path: Path, buffer: np.ndarray, size: int, *, write: bool) -> int:
     """Move `size` bytes between a file and a buffer, past the page cache if both allow. Returns the file's size."""
     if _DIRECT and buffer.ctypes.data % BLOCK == 0 and len(buffer) >= padded(size):
@@ -53,6 +62,9 @@ def _transfer(path: Path, buffer: np.ndarray, size: int, write: bool, flags: int
             os.ftruncate(descriptor, min(done, size))
             os.fsync(descriptor)
         return os.fstat(descriptor).st_size
+    except OSError as error:
+        error.filename = str(path)  # which an error on a descriptor lacks
+        raise
     finally:
         os.close(descriptor)
 
@@ -91,7 +103,7 @@ class ChunkFiles:
             with suppress(FileNotFoundError):
                 self._check_size(path, transfer(path, buffer, self.chunking.nbytes, write=False))
                 return self._check_content(path, buffer, snapshot.checksums[index])
-        raise self._damaged(path, "is missing")
+        raise damaged_chunk(path, "is missing")
 
     def map(self, snapshot: Snapshot, index: int, *, verify: bool) -> np.ndarray:
         """One chunk as a read-only mapping, which ends when the last view of it goes. `verify` reads all of it."""
@@ -104,16 +116,30 @@ class ChunkFiles:
                 if verify:
                     self._check_content(path, buffer, snapshot.checksums[index])
                 return buffer
-        raise self._damaged(path, "is missing")
+        raise damaged_chunk(path, "is missing")
+
+    def check_sizes(self, snapshot: Snapshot) -> None:
+        """Find missing and short chunks, without reading any."""
+        for index in range(len(snapshot.checksums)):
+            for path in self._places(snapshot, index):
+                with suppress(FileNotFoundError):
+                    self._check_size(path, path.stat().st_size)
+                    break
+            else:
+                raise damaged_chunk(path, "is missing")
 
     def retire(self, paths: Iterable[Path]) -> None:
         """Make spares of whole files that no commit needs: writing over one is far faster than deleting it and
-        allocating another. Never a temporary file, which a frozen task may still have open."""
+        allocating another. Never a temporary file, which a frozen task may still have open, nor one with a second
+        name: that is a backup's, or a kept time's if a power cut caught it while it moved."""
         for path in paths:
             spare = self._unique_path(SPARE)
             with suppress(FileNotFoundError):
-                os.replace(path, spare)
-                self._spares.append(spare)
+                if path.lstat().st_nlink > 1 or path.is_symlink():
+                    path.unlink()
+                else:
+                    os.replace(path, spare)
+                    self._spares.append(spare)
 
     def find_spares(self) -> None:
         """Learn of the spares that another process made. Shuffled, so that workers seldom want the same one."""
@@ -149,12 +175,8 @@ class ChunkFiles:
 
     def _check_size(self, path: Path, size: int) -> None:
         if size != self.chunking.nbytes:
-            raise self._damaged(path, f"has {size} bytes where {self.chunking.nbytes} were written")
+            raise damaged_chunk(path, f"has {size} bytes where {self.chunking.nbytes} were written")
 
     def _check_content(self, path: Path, buffer: np.ndarray, checksum: int) -> None:
         if xxhash.xxh3_64_intdigest(buffer[: self.chunking.nbytes].data) != int(checksum):
-            raise self._damaged(path, "does not match its checksum")
-
-    @staticmethod
-    def _damaged(path: Path, fault: str) -> StoreError:
-        return StoreError(f"Chunk {path} {fault}. Restore it from a copy, or solve again with overwrite.")
+            raise damaged_chunk(path, "does not match its checksum")

@@ -3,7 +3,7 @@
 import errno
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bigdp.errors import StoreError
@@ -30,9 +30,11 @@ def write_file(path: Path, content: bytes, scratch: Path) -> None:
 
 
 def make_folder(path: Path) -> None:
-    if not path.is_dir():
+    """Its name is flushed even if it exists, as the process that made it may have died before doing so."""
+    if not path.parent.is_dir():
         make_folder(path.parent)
-        path.mkdir(exist_ok=True)
+    path.mkdir(exist_ok=True)
+    with suppress(PermissionError):  # a parent that may be entered but not listed
         sync(path.parent)
 
 
@@ -44,6 +46,6 @@ def reporting_failures(store: Path) -> Iterator[None]:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cause, remedy = ("The disk is full", "Free some space") if full else ("I/O error", "Mend that")
         raise StoreError(
-            f"{cause} at {store}: {error.strerror or error}. The last checkpoint is safe. {remedy}, then run the same "
-            "command again to resume."
+            f"{cause} at {store if full else error.filename or store}: {error.strerror or error}. The last checkpoint "
+            f"is safe. {remedy}, then run the same command again to resume."
         ) from error

@@ -3,8 +3,10 @@
 import hashlib
 import json
 import re
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,12 @@ from bigdp.chunking import Chunking
 from bigdp.errors import InputError, StoreError
 from bigdp.model.grid import Grid
 from bigdp.store import durable
+from bigdp.store.chunks import damaged_chunk
 from bigdp.store.paths import METADATA, Paths
 
 FORMAT_VERSION = 1
 _COORDINATE_CHUNK = 2**18
+_UNREADABLE = (OSError, ValueError, LookupError, TypeError, RecursionError)
 
 
 @dataclass(frozen=True)
@@ -47,24 +51,35 @@ class Header:
         return found
 
 
+def check_version(paths: Paths) -> None:
+    """Refuse a store from a newer release. One whose version cannot be read is left for `read_header` to report."""
+    try:
+        version = json.loads((paths.root / METADATA).read_bytes())["attributes"]["format_version"]
+        is_newer = version > FORMAT_VERSION
+    except _UNREADABLE:
+        return
+    if is_newer:
+        raise InputError(
+            f"{paths.root} has format version {version}, newer than version {FORMAT_VERSION}, which this bigdp reads "
+            "and writes. Upgrade bigdp."
+        )
+
+
 def read_header(paths: Paths) -> Header:
+    check_version(paths)
     try:
         attributes = json.loads((paths.root / METADATA).read_bytes())["attributes"]
-        if attributes["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{paths.root} has format version {attributes['format_version']}, newer than version "
-                f"{FORMAT_VERSION}, which this bigdp reads and writes. Upgrade bigdp."
-            )
         description = attributes["description"]
         chunking = Chunking(tuple(description["grid"]["shape"]), tuple(attributes["chunk_shape"]), description["dtype"])
         header = Header(attributes["identity"], description, chunking)
-        if header.fingerprint != attributes["fingerprint"] or chunking.dtype not in ("float32", "float64"):
+        if attributes["format_version"] != FORMAT_VERSION or header.fingerprint != attributes["fingerprint"]:
             raise ValueError("its attributes do not agree with each other")
         if any(header.identity[f"grid.{name}"] != value for name, value in header.grid.arguments().items()):
             raise ValueError("its grid does not agree with its fingerprint")
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        fits = all(type(c) is int and 0 < c <= n for c, n in zip(chunking.chunk, chunking.shape, strict=True))
+        if not fits or chunking.dtype not in ("float32", "float64"):
+            raise ValueError("its chunks do not fit its grid")
+    except _UNREADABLE as error:
         raise StoreError(
             f"{paths.root / METADATA} is damaged ({error}). Restore it from a copy, or solve again with overwrite."
         ) from error
@@ -73,11 +88,22 @@ def read_header(paths: Paths) -> Header:
 
 def coordinate_names(grid: Grid) -> list[str]:
     """The arrays that hold the axes. An axis whose name cannot safely be a folder's gets a plain one."""
-    folded = [name.casefold() for name in (*grid.names, "time", "value", METADATA)]
+    folded = [unicodedata.normalize("NFC", name).casefold() for name in (*grid.names, "time", "value", METADATA)]
     return [
-        name if re.fullmatch(r"[^_.\s/\\][^/\\]*", name) and folded.count(name.casefold()) == 1 else f"_axis{axis}"
+        name if re.fullmatch(r"[^_.\s/\\][^/\\]*", name) and folded.count(folded[axis]) == 1 else f"_axis{axis}"
         for axis, name in enumerate(grid.names)
     ]
+
+
+def coordinate_faults(paths: Paths, grid: Grid) -> Iterator[StoreError]:
+    """bigdp never reads the coordinates back, but xarray does, and would put NaN in place of a missing chunk."""
+    for axis, name in enumerate(coordinate_names(grid)):
+        for number, block in enumerate(_blocks(grid.shape[axis], partial(grid.coordinates, axis))):
+            path = paths.root / name / f"c.{number}"
+            if not path.is_file():
+                yield damaged_chunk(path, "is missing")
+            elif path.read_bytes() != block:
+                yield damaged_chunk(path, "does not hold the grid's coordinates")
 
 
 def write_header(paths: Paths, header: Header) -> None:
@@ -93,7 +119,7 @@ def write_header(paths: Paths, header: Header) -> None:
     durable.write_file(paths.work / METADATA, _composed("create_group"), paths.work)
     grid = header.grid
     for axis, name in enumerate(coordinate_names(grid)):
-        _write_coordinate(paths, name, grid.names[axis], grid.shape[axis], lambda k, a=axis: grid.coordinates(a, k))
+        _write_coordinate(paths, name, grid.names[axis], grid.shape[axis], partial(grid.coordinates, axis))
 
 
 def write_value_array(paths: Paths, header: Header, times: tuple[float, ...] | None) -> None:
@@ -108,12 +134,30 @@ def write_value_array(paths: Paths, header: Header, times: tuple[float, ...] | N
     durable.write_file(paths.value / METADATA, content, paths.work)
 
 
+def hide_value_array(paths: Paths) -> None:
+    """Undo `write_value_array`, also in the summary that zarr.consolidate_metadata may have added since."""
+    (paths.value / METADATA).unlink(missing_ok=True)
+    if paths.value.is_dir():
+        durable.sync(paths.value)
+    try:
+        root = dict(json.loads((paths.root / METADATA).read_bytes()))
+    except (FileNotFoundError, ValueError, TypeError):
+        return
+    if root.pop("consolidated_metadata", None):
+        durable.write_file(paths.root / METADATA, json.dumps(root, indent=2).encode(), paths.work)
+
+
+def _blocks(length: int, values: Callable[..., Any]) -> Iterator[bytes]:
+    chunk = min(length, _COORDINATE_CHUNK)
+    for start in range(0, length, chunk):
+        yield values(np.minimum(np.arange(start, start + chunk), length - 1)).astype("<f8").tobytes()
+
+
 def _write_coordinate(paths: Paths, name: str, dimension: str, length: int, values: Callable[..., Any]) -> None:
     folder, chunk = paths.root / name, min(length, _COORDINATE_CHUNK)
     durable.make_folder(folder)
-    for number, start in enumerate(range(0, length, chunk)):
-        block = values(np.minimum(np.arange(start, start + chunk), length - 1))
-        durable.write_file(folder / f"c.{number}", block.astype("<f8").tobytes(), paths.work)
+    for number, block in enumerate(_blocks(length, values)):
+        durable.write_file(folder / f"c.{number}", block, paths.work)
     durable.write_file(folder / METADATA, _array((length,), (chunk,), "float64", (dimension,), {}), paths.work)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from bigdp.errors import InputError
 
 METADATA = "zarr.json"
+PROBE_PREFIX = ".bigdp-"  # of short-lived files beside a store; one that a killed process left behind means nothing
 
 
 @dataclass(frozen=True)
@@ -16,9 +17,10 @@ class Paths:
 
     @staticmethod
     def of(store: Any) -> "Paths":
-        if not isinstance(store, str | os.PathLike) or not os.fspath(store) or "://" in os.fspath(store):
+        text = os.fspath(store) if isinstance(store, str | os.PathLike) else None
+        if not isinstance(text, str) or not text or "://" in text or "\0" in text:
             raise InputError(f"store is {store!r}, but must be the path of a folder on a local or shared file system.")
-        return Paths(Path(store).expanduser().absolute())
+        return Paths(Path(os.path.expanduser(text)).absolute())
 
     @property
     def value(self) -> Path:
@@ -55,5 +57,5 @@ class Paths:
         return self.work.is_dir()
 
     def is_blank(self) -> bool:
-        """Whether no solve has been recorded here."""
-        return self.clearing.exists() or not (self.record.exists() or self.value.exists())
+        """Whether no solve has been recorded here. Asked in an order that is safe while the store is being made."""
+        return not (self.record.exists() or self.value.exists()) or self.clearing.exists()

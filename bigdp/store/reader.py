@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from bigdp.errors import InputError, StoreError
-from bigdp.store.chunks import ChunkFiles
+from bigdp.store.chunks import ChunkFiles, aligned_buffer
 from bigdp.store.lock import is_locked
-from bigdp.store.metadata import Header, read_header
+from bigdp.store.metadata import Header, check_version, coordinate_faults, read_header
 from bigdp.store.paths import METADATA, Paths
 from bigdp.store.record import Mark, Record, read_record
 
@@ -40,6 +40,7 @@ class Contents:
     header: Header
     record: Record
     finished: bool
+    stamp: tuple[int, ...] = ()
 
     @property
     def files(self) -> ChunkFiles:
@@ -48,11 +49,38 @@ class Contents:
     def answer(self) -> Answer:
         files, kept, times = self.files, self.record.kept, self.record.times
 
+        seen = [self.stamp]
+
         def chunk(frame: int, index: int, verify: bool) -> np.ndarray:
-            return files.chunking.view(index, files.map(kept[frame], index, verify=verify))
+            try:
+                return files.chunking.view(index, files.map(kept[frame], index, verify=verify))
+            finally:
+                if (stamp := _stamp(self.paths)) != seen[0]:
+                    self._check_not_overwritten()
+                    seen[0] = stamp
 
         finished_times = None if times is None else times[: len(kept)]
         return Answer(self.header, finished_times, len(kept), self.record.mark, self.finished, self.paths.root, chunk)
+
+    def _check_not_overwritten(self) -> None:
+        """Chunks are read when they are needed, and by then the same files may hold another problem's values."""
+        now, count = read_contents(self.paths.root), len(self.record.kept)
+        same_times = (now.record.times or ())[:count] == (self.record.times or ())[:count]
+        if now.header.fingerprint != self.header.fingerprint or not same_times:
+            raise StoreError(f"{self.paths.root} has been overwritten since this result was opened; open it again.")
+
+    def check_sizes(self) -> None:
+        for snapshot in filter(None, (*self.record.kept, self.record.checkpoint)):
+            self.files.check_sizes(snapshot)
+
+
+def _stamp(paths: Paths) -> tuple[int, ...]:
+    """Changes whenever the header is written."""
+    try:
+        status = (paths.root / METADATA).stat()
+    except OSError:
+        return ()
+    return status.st_ino, status.st_ctime_ns
 
 
 def _existing(store: Any) -> Paths:
@@ -60,6 +88,7 @@ def _existing(store: Any) -> Paths:
     if not paths.is_store():
         fault = "is not a bigdp store" if paths.root.exists() else "does not exist"
         raise InputError(f"{paths.root} {fault}; give the folder that a solve wrote.")
+    check_version(paths)
     return paths
 
 
@@ -67,10 +96,10 @@ def read_contents(store: Any) -> Contents:
     paths = _existing(store)
     if paths.is_blank():
         raise StoreError(f"{paths.root} is unfinished and holds nothing yet; run its solve.")
-    header, record = read_header(paths), read_record(paths)
+    stamp, header, record = _stamp(paths), read_header(paths), read_record(paths)
     if any(len(s.checksums) != header.chunking.count for s in (*record.kept, record.checkpoint) if s):
         raise StoreError(f"{paths.record} does not fit the store's chunks. Restore the store from a copy.")
-    return Contents(paths, header, record, record.complete and (paths.value / METADATA).exists())
+    return Contents(paths, header, record, record.complete and (paths.value / METADATA).exists(), stamp)
 
 
 def read_status(store: Any) -> dict[str, Any]:
@@ -84,24 +113,30 @@ def read_status(store: Any) -> dict[str, Any]:
         status |= {"steps_done": record.mark.steps, "converged": record.mark.converged, "kind": description["kind"],
                    "name": description["name"], "shape": description["grid"]["shape"], "times": record.times,
                    "times_done": record.times and record.times[: len(record.kept)]}  # fmt: skip
-    with suppress(OSError, ValueError):
-        status["last_run"] = json.loads(paths.run_record.read_bytes())
-    return status
+    return status | ({"last_run": run} if (run := read_run_record(paths)) else {})
+
+
+def read_run_record(paths: Paths) -> dict[str, Any]:
+    """Empty if there is none to be read; nothing depends on it."""
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads(paths.run_record.read_bytes()))
+    return {}
 
 
 def verify(store: Any) -> tuple[int, list[str]]:
     """Check every committed chunk. Returns how many there are, and a message for each damaged one."""
     contents = read_contents(store)
     record, files = contents.record, contents.files
-    checked, faults = 0, []
+    buffer = aligned_buffer(files.chunking.nbytes)  # a mapping would turn a bad sector into SIGBUS
+    checked, faults = 0, [str(fault) for fault in coordinate_faults(contents.paths, contents.header.grid)]
     for snapshot in filter(None, (*record.kept, record.checkpoint)):
         found = []
         for index in range(len(snapshot.checksums)):
             try:
-                files.map(snapshot, index, verify=True)
+                files.read(snapshot, index, buffer)
             except (StoreError, OSError) as error:
                 found.append(str(error))
         # A running solve writes over a checkpoint once it has committed the next.
-        if snapshot.frame is not None or read_record(contents.paths).mark.steps == record.mark.steps:
+        if snapshot.frame is not None or read_record(contents.paths).encode() == record.encode():
             checked, faults = checked + len(snapshot.checksums), faults + found
     return checked, faults

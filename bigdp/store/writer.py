@@ -6,41 +6,50 @@ Everything after the rename can be done again, and is whenever a store is opened
 """
 
 import json
+import math
 import os
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bigdp.errors import InputError, StoreError
+from bigdp.errors import InputError, Stopped, StoreError
 from bigdp.store import durable
 from bigdp.store.chunks import TEMPORARY, ChunkFiles
-from bigdp.store.lock import locked
-from bigdp.store.metadata import Header, coordinate_names, read_header, write_header, write_value_array
-from bigdp.store.paths import METADATA, Paths
-from bigdp.store.reader import Contents, read_contents
+from bigdp.store.lock import is_locked, locked
+from bigdp.store.metadata import (
+    Header,
+    check_version,
+    coordinate_names,
+    hide_value_array,
+    read_header,
+    write_header,
+    write_value_array,
+)
+from bigdp.store.paths import PROBE_PREFIX, Paths
+from bigdp.store.reader import Contents, read_contents, read_run_record, verify
 from bigdp.store.record import Mark, Record, Snapshot
 
 Times = tuple[float, ...] | None
+_STOPPING_SECONDS = 1.0  # for deleting files on the way out; a whole grid of them can take far longer
 
 
 def resumable(paths: Paths, identity: dict[str, Any], times: Times, overwrite: bool) -> Contents | None:
     """What the store holds of this problem; None if the solve starts afresh. Refuses without touching anything."""
     if not paths.is_store():
-        if paths.root.exists() and (not paths.root.is_dir() or any(paths.root.iterdir())):
+        if paths.root.exists() and not _is_empty_folder(paths.root) and not paths.is_store():
             raise InputError(
                 f"{paths.root} exists and is not a bigdp store, so it is never written to or overwritten. Choose "
                 "another path, or remove it yourself."
             )
         return None
-    if paths.is_blank():
-        return None
-    if overwrite:
-        with suppress(StoreError):  # a damaged store may be overwritten, but one from a newer release may not
-            read_header(paths)
+    check_version(paths)  # a damaged store may be overwritten, but one from a newer release may not
+    if paths.is_blank() or overwrite:
         return None
     contents = read_contents(paths.root)
     differences, stored = contents.header.differences(identity), contents.record.times
@@ -54,28 +63,56 @@ def resumable(paths: Paths, identity: dict[str, Any], times: Times, overwrite: b
     return contents
 
 
+def _is_empty_folder(path: Path) -> bool:
+    return path.is_dir() and all(name.startswith(PROBE_PREFIX) for name in os.listdir(path))
+
+
+def is_unfinished_overwrite(paths: Paths, identity: dict[str, Any], times: Times) -> bool:
+    """Whether this very solve has already overwritten the store and was cut short. The same command then resumes, or
+    a job that requeues itself would start afresh for ever."""
+    settings = read_run_record(paths).get("settings")
+    if not (isinstance(settings, dict) and settings.get("overwrite")) or is_locked(paths):
+        return False
+    with suppress(InputError, StoreError):
+        contents = resumable(paths, identity, times, overwrite=False)
+        if contents and not contents.finished and contents.record.times == times:
+            return not verify(paths.root)[1]
+    return False
+
+
+def check_free(paths: Paths) -> None:
+    """Refuse early if another solve is running here, and else end the cluster tasks that a dead one left running."""
+    if paths.is_store():
+        with locked(paths):
+            for lease in paths.chunks.glob(f"*{TEMPORARY}"):
+                lease.unlink(missing_ok=True)
+
+
 @contextmanager
 def open_writer(paths: Paths, header: Header, times: Times, overwrite: bool) -> Iterator["Writer"]:
     """Lock the store and bring it to its last commit. An existing store keeps its own chunking."""
     with durable.reporting_failures(paths.root):
         resumable(paths, header.identity, times, overwrite)
+        durable.make_folder(paths.root)
         durable.make_folder(paths.work)
         with locked(paths):
             # Asked again, as another solve may have run before we had the lock.
             contents = resumable(paths, header.identity, times, overwrite) or _create(paths, header, times)
-            writer = Writer(contents)
+            contents.check_sizes()
+            writer, patience = Writer(contents), math.inf
             try:
                 writer.resume(times)
                 yield writer
+            except (Stopped, KeyboardInterrupt):
+                patience = _STOPPING_SECONDS
+                raise
             finally:
                 with suppress(OSError, StoreError):
-                    writer.tidy()
+                    writer.tidy(patience)
 
 
 def _create(paths: Paths, header: Header, times: Times) -> Contents:
-    (paths.value / METADATA).unlink(missing_ok=True)
-    if paths.value.is_dir():
-        durable.sync(paths.value)
+    hide_value_array(paths)
     paths.clearing.touch()
     durable.sync(paths.work)
     _clear(paths)
@@ -115,9 +152,9 @@ class Writer:
         durable.make_folder(self.paths.chunks)
         self._publish()
         if times != self.record.times:
-            (self.paths.value / METADATA).unlink(missing_ok=True)
-            durable.sync(self.paths.value)
+            hide_value_array(self.paths)
             self._write_record(replace(self.record, times=times))
+        self.files.retire(list(self.paths.chunks.glob("field-*")))  # a killed run's; this one makes its own
         self.retire_unused()
 
     def commit(self, checksums: np.ndarray | None, mark: Mark, keep: int = 0) -> None:
@@ -149,12 +186,18 @@ class Writer:
         assert self.record.complete
         write_value_array(self.paths, self.header, self.record.times)
 
-    def tidy(self) -> None:
-        """Delete the working files that the record on disk does not need; after a failure ours may be behind it."""
+    def tidy(self, seconds: float = math.inf) -> None:
+        """Delete the working files that the record on disk does not need; after a failure ours may be behind it.
+
+        Those that there is no time for become the next run's spares.
+        """
+        deadline = time.monotonic() + seconds
         durable.sync(self.paths.work)
         self.record = read_contents(self.paths.root).record
         self._publish()
         for name in set(os.listdir(self.paths.chunks)) - self._needed():
+            if time.monotonic() > deadline:
+                return
             (self.paths.chunks / name).unlink(missing_ok=True)
         if self.record.complete:
             self.paths.chunks.rmdir()  # a late task on a cluster then has nowhere to write

@@ -40,7 +40,8 @@ def _stepper(plan: Plan, job: Job, work: Workload, update: Update, stack: ExitSt
     if job.cluster:
         return Streamed(job, work, schedule, update, None, plan.threads)
     began = time.monotonic()
-    update.compile()
+    with job.watch.interruptible():
+        update.compile()
     window = stack.enter_context(open_window(job.chunking, schedule.slots, plan.threads))
     job.timings["compile_seconds"] = time.monotonic() - began
     if schedule.streamed:
