@@ -1,5 +1,6 @@
 """A problem file, TOML or Python, as a problem and the settings for its run."""
 
+import datetime
 import inspect
 import os
 from collections.abc import Iterable
@@ -64,7 +65,8 @@ def checked_setting(key: str, value: Any, label: str) -> Any:
     if key == "progress":
         return as_flag(value, label)
     if key != "scheduler":
-        return parse_seconds(value, label)
+        is_unquoted_clock = isinstance(value, datetime.time)
+        return parse_seconds(str(value) if is_unquoted_clock else value, label)
     if not isinstance(value, str) or not value.strip():
         raise InputError(f'{label} is {checks.shown(value)}, but must be an address such as "tcp://host:8786".')
     return value.strip()

@@ -13,6 +13,8 @@ from bigdp.units import format_bytes
 MAX_FILE_BYTES = 10**6
 MAX_DEPTH = 16
 _UNDECODED = re.compile("[\udc80-\udcff]")
+# Parsing a dotted key takes the square of its length, so an absurd one is refused beforehand.
+_ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){100}""")
 _HINTS = {
     "[“”‘’]": 'Use plain quotes, ".',
     "[\u00a0\u200b\u202f\ufeff]": "The line holds a no-break or invisible space; type it again.",
@@ -50,6 +52,8 @@ def decode(data: bytes) -> str:
 
 def read_document(path: Path) -> dict[str, Any]:
     text = decode(read_bytes(path, MAX_FILE_BYTES))
+    if _ENDLESS_KEY.search(text):
+        raise _too_deep()
     try:
         document = tomllib.loads(text)
     except RecursionError:
@@ -61,9 +65,11 @@ def read_document(path: Path) -> dict[str, Any]:
 
 
 def check_values(value: Any, depth: int = 0) -> None:
-    """A code page is harmless in comments, but in a value we could only guess which one it is."""
     if depth > MAX_DEPTH:
         raise _too_deep()
+    if isinstance(value, int) and abs(value) >= 2**63:
+        raise InputError("a whole number is past TOML's limit of 2^63; write it with an exponent, as in 1e20.")
+    # A code page is harmless in comments, but in a value we could only guess which one it is.
     if isinstance(value, str) and _UNDECODED.search(value):
         raise InputError(f"the text {_UNDECODED.sub('?', value)!r} is not UTF-8; save the file as UTF-8.")
     if isinstance(value, dict | list):

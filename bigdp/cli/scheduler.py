@@ -19,7 +19,7 @@ def connect(address: str | None) -> Iterator[Any]:
 
     _check_address(address)
     try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = Client(address, timeout=CONNECT_SECONDS)
     except Exception as error:  # besides OSError, whatever the reply of something that is no scheduler causes
         raise BigdpError(
             f"Cannot connect to a Dask scheduler at {address} ({error or type(error).__name__}). Check the address, "
