@@ -6,6 +6,8 @@ from bigdp.engine.job import Job
 from bigdp.engine.plan import Conditions, Plan
 from bigdp.model.problem import TracedProblem
 from bigdp.model.reachability import TracedReachability
+from bigdp.model.time_to_reach import TracedTimeToReach
+from bigdp.model.value_iteration import TracedValueIteration
 
 
 class Method(Protocol):
@@ -22,4 +24,12 @@ def method_for(problem: TracedProblem) -> Method:
         from bigdp.methods.reachability.method import ReachabilityMethod
 
         return ReachabilityMethod(problem)
+    if isinstance(problem, TracedTimeToReach):
+        from bigdp.methods.time_to_reach.method import TimeToReachMethod
+
+        return TimeToReachMethod(problem)
+    if isinstance(problem, TracedValueIteration):
+        from bigdp.methods.value_iteration.method import ValueIterationMethod
+
+        return ValueIterationMethod(problem)
     raise AssertionError(problem.kind)

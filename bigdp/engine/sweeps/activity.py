@@ -1,0 +1,64 @@
+"""Which chunks each chunk reads, and whether those have changed enough to sweep it again."""
+
+from collections.abc import Iterable
+from copy import copy
+
+import numpy as np
+
+
+def reads_bytes(chunks: int, most_reads: int) -> int:
+    """The most memory that an Activity takes."""
+    return chunks * (min(4 * most_reads, chunks // 8 + 1) + 400)
+
+
+class Activity:
+    """`moved` adds up each chunk's changes. A chunk is due once those that it reads have moved by more than `quiet`
+    in all since its last sweep began, so that many small changes wake it as one large one does."""
+
+    def __init__(self, count: int) -> None:
+        self._count, self._reads = count, dict[int, np.ndarray]()
+        self.reset(0.0)
+
+    def reset(self, quiet: float) -> None:
+        self.quiet, self.moved, self.seen = quiet, np.zeros(self._count), np.zeros(self._count)
+        self.wake_all()
+
+    def wake_all(self) -> None:
+        self.seen[:] = -np.inf
+
+    def set_reads(self, chunk: int, others: np.ndarray) -> None:
+        """Kept as a list or as a bit for every chunk, whichever is smaller."""
+        marks = np.zeros(self._count, bool)
+        marks[others] = marks[chunk] = True
+        is_sparse = 32 * marks.sum() <= self._count or self._count <= 64
+        self._reads[chunk] = np.flatnonzero(marks).astype(np.int32) if is_sparse else np.packbits(marks)
+
+    def reads(self, chunk: int) -> np.ndarray:
+        """Itself included."""
+        kept = self._reads[chunk]
+        return kept if kept.dtype == np.int32 else np.flatnonzero(np.unpackbits(kept))
+
+    def is_due(self, chunk: int) -> bool:
+        return self.moved[self.reads(chunk)].sum() - self.seen[chunk] > self.quiet
+
+    def begin(self, chunk: int) -> None:
+        self.seen[chunk] = self.moved[self.reads(chunk)].sum()
+
+    def record(self, chunk: int, change: float) -> None:
+        """Large changes are cut down, so that the sums keep the precision to show small ones."""
+        self.moved[chunk] += min(change, 4 * self.quiet)
+
+    def private(self) -> "Activity":
+        """For one thread, which sees its own changes but no other's. Threads write different entries of `seen`."""
+        other = copy(self)
+        other.moved = self.moved.copy()
+        return other
+
+    def packed_reads(self, chunks: Iterable[int]) -> dict[int, np.ndarray]:
+        return {chunk: self._reads[chunk] for chunk in chunks}
+
+    def with_reads(self, packed: dict[int, np.ndarray]) -> "Activity":
+        """An independent copy that knows these reads alone."""
+        other = self.private()
+        other.seen, other._reads = self.seen.copy(), packed
+        return other

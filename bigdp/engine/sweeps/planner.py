@@ -1,0 +1,69 @@
+"""How to sweep within a budget. Pure: it compiles nothing and touches no file."""
+
+import math
+from dataclasses import dataclass
+
+from bigdp.engine.plan import Conditions, DiskSpeed, Plan
+from bigdp.engine.pool import pool_bytes, slots_within
+from bigdp.engine.sweeps.activity import reads_bytes
+from bigdp.engine.sweeps.work import Workload
+
+_ROUND_SECONDS, _ROUND_BYTES = 2e-3, 2**22  # for one thread: long enough to hide the barrier, if memory allows
+_PASS_SECONDS = 0.05  # a commit, or a turn of a cluster's scheduler
+_LEAST_REPEATS, _MOST_REPEATS = 2, 64
+_READS_PER_WRITE = 1.5
+
+
+@dataclass(frozen=True)
+class Schedule:
+    slots: int
+    threads: int
+    batch: int  # chunks that a thread takes in a round
+    repeats: int  # the most sweeps of a window each time it is loaded
+
+    @property
+    def capacity(self) -> int:
+        """Chunks that can be held, beside the threads' private copies."""
+        return self.slots - self.threads * self.batch
+
+
+def plan_sweeps(work: Workload, conditions: Conditions) -> Plan:
+    chunking, resources = conditions.chunking, conditions.resources
+    count, grid_bytes = chunking.count, chunking.grid_bytes
+    fixed = work.fixed_bytes + reads_bytes(count, work.most_reads) + 16 * count * resources.threads
+    available, least = slots_within(chunking, resources.spare - fixed), min(work.least_chunks, count)
+    if available <= least:
+        raise resources.too_small(fixed + pool_bytes(chunking, least + 1))
+    threads = min(resources.threads, count)
+    streamed = conditions.clustered or available < count + threads
+    if streamed:
+        threads = max(1, min(threads, (available - least) // 2))
+    room = (available - least) // 4 if streamed else available - count
+    wanted = min(_ROUND_SECONDS / (chunking.nodes * work.node_seconds), _ROUND_BYTES / chunking.nbytes)
+    batch = max(1, min(int(wanted), room // threads, -(-count // threads)))
+
+    nodes = math.prod(chunking.shape)
+    sweep_seconds = nodes * work.node_seconds / (threads * min(resources.workers, count))
+    moving = DiskSpeed().seconds(_READS_PER_WRITE * grid_bytes, grid_bytes) / resources.workers + _PASS_SECONDS
+    repeats = min(max(round(2 * moving / sweep_seconds), _LEAST_REPEATS), _MOST_REPEATS)
+    schedule = Schedule(min(available, count + threads * batch), threads, batch, repeats)
+    sweeps = min(work.likely_sweeps, work.most_sweeps)
+    passes = -(-2 * sweeps // repeats) if streamed else 0  # a window's sweeps do about half as much good
+    window = f"windows of up to {schedule.capacity:,} chunks, each swept up to {repeats} times for one read"
+    return Plan(
+        nodes=nodes,
+        steps=work.most_sweeps,
+        memory=resources.baseline + fixed + pool_bytes(chunking, schedule.slots),
+        disk=2 * grid_bytes,
+        bytes_read=int(passes * grid_bytes * _READS_PER_WRITE),
+        bytes_written=(passes + 1) * grid_bytes * conditions.stored,
+        cpu_seconds=sweep_seconds * (passes * repeats or sweeps),
+        streamed=streamed,
+        threads=threads,
+        workers=resources.workers,
+        parallel_tasks=min(count, schedule.capacity),
+        chunks=count,
+        chunk_shape=chunking.chunk,
+        strategy=f"{window if streamed else 'in RAM'}; about {sweeps:,} sweeps",
+        schedule=schedule,
+    )

@@ -1,0 +1,64 @@
+"""What a method gives the sweeping engine."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+Visit = Callable[[], Iterator[np.ndarray]]
+
+
+class Update(Protocol):
+    """The update of one chunk. Buffers are uint8. It must pickle, and allow calls from several threads at once."""
+
+    def prepare(self) -> None:
+        """Compile."""
+
+    def survey(self, chunk: int) -> np.ndarray:
+        """The chunks that the update of this one reads."""
+
+    def sweep(self, chunk: int, addresses: np.ndarray, old: np.ndarray, new: np.ndarray, backwards: int) -> float:
+        """Update `new`, which starts as a copy of `old` and is what `addresses` gives for this chunk.
+
+        Bit k of `backwards` reverses axis k. Returns the largest change.
+        """
+
+    def sweep_far(self, chunk: int, visit: Visit, old: np.ndarray, new: np.ndarray, spare: list[np.ndarray]) -> float:
+        """The same for a chunk that reads more chunks than fit. Each `visit()` yields arrays of addresses in which
+        each of those appears once; chunks that are absent read as zero."""
+
+
+class Rewrite(Protocol):
+    """A change to each chunk that needs no other chunk."""
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether it may be pickled and run on a worker."""
+
+    def __call__(self, chunk: int, values: np.ndarray) -> None: ...
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What the planner needs to know."""
+
+    most_sweeps: int
+    likely_sweeps: int
+    node_seconds: float  # for one update on one core
+    least_chunks: int  # that must be in RAM to update one
+    most_reads: int  # chunks that the update of one may read
+    fixed_bytes: int
+
+
+def direction(sweep: int, ndim: int) -> int:
+    """The axes to reverse, as bits. Odd sweeps undo the order of the one before, and 2**ndim sweeps see every order."""
+    pair = sweep // 2 % 2 ** (ndim - 1)
+    return pair ^ pair >> 1 ^ (2**ndim - 1) * (sweep % 2)
+
+
+def in_order(chunks: Sequence[int], counts: tuple[int, ...], backwards: int) -> list[int]:
+    """The chunks as a sweep meets them."""
+    places = np.unravel_index(chunks, counts)
+    flipped = [counts[k] - 1 - place if backwards >> k & 1 else place for k, place in enumerate(places)]
+    return np.asarray(chunks)[np.argsort(np.ravel_multi_index(flipped, counts))].tolist()

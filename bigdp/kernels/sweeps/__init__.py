@@ -1,0 +1,1 @@
+"""Kernels that update one chunk in place, in a given direction along each axis."""

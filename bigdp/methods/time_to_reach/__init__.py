@@ -1,0 +1,1 @@
+"""The least time to a target, by Gauss-Seidel sweeps."""

@@ -1,0 +1,97 @@
+"""Time to reach as work for the sweeping engine: first which nodes arrive at all, then how soon."""
+
+import math
+import statistics
+from contextlib import closing
+
+import numpy as np
+
+from bigdp.chunking import Chunking
+from bigdp.engine.job import Job
+from bigdp.engine.plan import Conditions, Plan
+from bigdp.engine.sweeps.planner import plan_sweeps
+from bigdp.engine.sweeps.sweeper import Sweeper, warn_unconverged
+from bigdp.engine.sweeps.work import Workload
+from bigdp.methods.time_to_reach import schemes
+from bigdp.methods.time_to_reach.stages import BLOCK_NODES, FromRisk, Start, ToTimes
+from bigdp.methods.time_to_reach.update import Lowering
+from bigdp.model.fields import ArrayField
+from bigdp.model.time_to_reach import TracedTimeToReach
+from bigdp.symbolic.evaluate import evaluate
+from bigdp.symbolic.expr import total, walk
+
+_RISK_TOLERANCE = 1e-3
+_SAMPLES = 4096
+_FAR_CELLS = 1e4  # times the longest axis: where Lax-Friedrichs starts from, as it cannot from infinity
+_OPERATION_SECONDS = 0.025e-9
+_BLOCK_TEMPORARIES = 16
+
+
+class TimeToReachMethod:
+    def __init__(self, problem: TracedTimeToReach) -> None:
+        self._problem, self._updates = problem, dict[Chunking, tuple[Lowering, Lowering]]()
+        self._tolerance, self._limit = problem.settings["tolerance"], problem.settings["max_iterations"]
+        cell_time, longest = _cell_time(problem), max(problem.grid.shape)
+        is_upwind = problem.settings["scheme"] == "upwind"
+        self._risk = schemes.risk(problem, cell_time)
+        self._time = (schemes.upwind_time if is_upwind else schemes.lax_friedrichs_time)(problem, cell_time)
+        self._unknown = math.inf if is_upwind else _FAR_CELLS * longest * cell_time
+        self._likely_sweeps = min(longest, 128) * (3 if is_upwind else 8)
+
+    def _both(self, chunking: Chunking) -> tuple[Lowering, Lowering]:
+        grid = self._problem.grid
+        both = (
+            Lowering(self._risk, _RISK_TOLERANCE, grid, chunking),
+            Lowering(self._time, self._tolerance, grid, chunking),
+        )
+        return self._updates.setdefault(chunking, both)
+
+    def plan(self, conditions: Conditions) -> Plan:
+        chunking = conditions.chunking
+        programs = [update.program for update in self._both(chunking)]
+        arrays = [field for field in self._problem.fields.values() if isinstance(field, ArrayField)]
+        reading = max((field.read_overhead + 16 * chunking.nodes for field in arrays), default=0)
+        rewriting = reading + 4 * chunking.nodes + 8 * _BLOCK_TEMPORARIES * min(BLOCK_NODES, chunking.nodes)
+        neighbours = 1 + sum(min(count - 1, 2) for count in chunking.counts)
+        work = Workload(
+            most_sweeps=self._limit,
+            likely_sweeps=self._likely_sweeps,
+            node_seconds=len(walk(programs[1].roots)) * _OPERATION_SECONDS * 8 / programs[1].lanes,
+            least_chunks=neighbours,
+            most_reads=neighbours,
+            fixed_bytes=sum(program.nbytes + 8 * program.row for program in programs) + rewriting,
+        )
+        return plan_sweeps(work, conditions)
+
+    def run(self, plan: Plan, job: Job) -> None:
+        problem, (risk, time) = self._problem, self._both(job.chunking)
+        with closing(Sweeper(plan, job, self._likely_sweeps)) as sweeper:
+            if job.state is None:
+                start = Start(problem.grid, job.chunking, problem.fields, total(problem.game.speeds))
+                sweeper.rewrite(start, {"stage": "risk"}, read=False)
+            if sweeper.mark.details["stage"] == "risk":  # it leaves sweeps over, so that a short solve has some times
+                is_sure = sweeper.sweep_until(risk, _RISK_TOLERANCE, -(-self._limit // 2))
+                details = {"stage": "time", "risk_sweeps": sweeper.mark.steps, "risk_settled": is_sure}
+                sweeper.rewrite(FromRisk(self._unknown), details)
+            is_settled = sweeper.sweep_until(time, self._tolerance, self._limit)
+            details = sweeper.mark.details
+            sweeper.finish(ToTimes(self._unknown), is_settled and details["risk_settled"], details)
+        if not job.mark.converged:
+            reason = (
+                f"times were still falling by more than the tolerance, {self._tolerance:g}"
+                if details["risk_settled"]
+                else "the reachable set, which gets half of max_iterations, was still growing"
+            )
+            warn_unconverged("Time to reach", job.mark.steps, reason, job.writer is not None)
+
+
+def _cell_time(problem: TracedTimeToReach) -> float:
+    """The usual time to cross a cell: of the axes that move at all, the middle one's, at its mean speed."""
+    grid = problem.grid
+    nodes = np.random.default_rng(0).integers(grid.shape, size=(_SAMPLES, grid.ndim))
+    times = []
+    for speeds, step in zip(evaluate(problem.game.speeds, grid.node_inputs(dict(enumerate(nodes.T)))), grid.spacing):
+        speeds = np.ravel(speeds)
+        if len(moving := speeds[np.isfinite(speeds) & (speeds > 0)]):
+            times.append(float(f"{step / moving.mean():.3g}"))
+    return statistics.median_high(times) if times else 1.0

@@ -1,0 +1,145 @@
+"""A node's new value in terms of its neighbours, for each stage of the solve.
+
+The upwind update is a Markov chain: with an input f, the state jumps to the next node along axis k at the rate
+abs(f_k) / h_k. Its jumps scatter, so from most nodes it has some chance of hitting an obstacle or a wall, however well
+the real system avoids them. An infinite time there would spread to all those nodes, and a large one would leak into
+them. So the first stage finds each node's least risk of not arriving, and the nodes with a risk over one half are
+unreachable. The second finds the times of the others, where a jump to a blocked node is cancelled for a small price.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from bigdp.kernels.sweeps.star import CENTRE, neighbour
+from bigdp.methods.time_to_reach.candidates import Choice, candidates
+from bigdp.model.time_to_reach import TracedTimeToReach
+from bigdp.symbolic.expr import ONE, ZERO, Expr, Operand, const, make, maximum, select, substitute, symbols, total
+
+_WALL_CELLS = 4.0  # the price of a cancelled jump, in the times that it takes to cross a cell
+_NO_RISK = 1e-4  # the least risk outside the target; it also keeps the sums clear of slow, denormal numbers
+_STILL = 1e-9  # of the usual rate of jumps: what rounding leaves of a velocity that is zero
+
+Side = tuple[int, int]  # an axis, and -1 or 1
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """What the chain finds on each side. A jump happens where `happens` is 1, and then `gives` is the value there;
+    elsewhere `gives` is the price of cancelling it."""
+
+    gives: dict[Side, Expr]
+    happens: dict[Side, Expr]
+
+
+def risk(problem: TracedTimeToReach, cell_time: float) -> Expr:
+    """The least chance of never reaching the target."""
+    sides = _sides(problem)
+    jumps = Jumps({side: _least(abs(neighbour(*side)), 1) for side in sides}, dict.fromkeys(sides, ONE))
+    estimate = _upwind(problem, jumps, lambda sum_, rate: select(rate > _STILL / cell_time, sum_ / rate, 1), 1.0)
+    return maximum(_NO_RISK, estimate)
+
+
+def upwind_time(problem: TracedTimeToReach, cell_time: float) -> Expr:
+    """A jump uphill costs at most the time to cross the grid, which lets the sweeps start from infinity."""
+    wall, cap = _WALL_CELLS * cell_time, max(*problem.grid.shape, 4 * _WALL_CELLS) * cell_time
+    gives, happens = {}, {}
+    for side in _sides(problem):
+        there = neighbour(*side)
+        is_open = abs(there) < CENTRE + cap
+        gives[side], happens[side] = select(is_open, there, select(there < 0, wall, cap)), select(is_open, 1, 0)
+    return _upwind(problem, Jumps(gives, happens), lambda sum_, rate: (sum_ + 1) / rate, cell_time)
+
+
+def lax_friedrichs_time(problem: TracedTimeToReach, cell_time: float) -> Expr:
+    """A blocked neighbour is extrapolated from the other side, but never by more than the price of a wall."""
+    slopes, pulls, weights = {}, [], []
+    for axis, (p, speed) in enumerate(zip(symbols("p", problem.grid.ndim), problem.game.speeds)):
+        values, step = [], problem.grid.spacing[axis]
+        for side in (-1, 1):
+            there, opposite = neighbour(axis, side), neighbour(axis, -side)
+            ghost = CENTRE + _least(abs(CENTRE - opposite), _WALL_CELLS * cell_time)
+            values.append(select(there < 0, select(opposite < 0, CENTRE, ghost), there))
+        slopes[p] = (values[1] - values[0]) * (0.5 / step)
+        pulls.append((values[0] + values[1]) * (speed * (0.5 / step)))
+        weights.append(speed * (1 / step))
+    hamiltonian = substitute([problem.game.hamiltonian], slopes)[0]
+    return maximum(0, (1 + hamiltonian + total(pulls)) * (1 / total(weights)))
+
+
+def _sides(problem: TracedTimeToReach) -> list[Side]:
+    return [(axis, side) for axis in range(problem.grid.ndim) for side in (-1, 1)]
+
+
+def _least(a: Expr, b: Operand) -> Expr:
+    """b if a is NaN."""
+    return select(a < b, a, b)
+
+
+def _upwind(problem: TracedTimeToReach, jumps: Jumps, solve: Callable[[Expr, Expr], Expr], step: float) -> Expr:
+    """min over controls of max over disturbances of solve(sum of rate x gives, sum of rate x happens).
+
+    `step` is a usual difference between neighbours.
+    """
+    system, spacing = problem.system, problem.grid.spacing
+    inputs = system.control.inputs + system.disturbance.inputs
+    # Axes that no input drives come first, so that all candidates share their part of the sums.
+    axes = sorted(range(len(spacing)), key=lambda k: any(one.value in system.rates[k].symbols for one in inputs))
+
+    def rates(choice: Choice) -> tuple[Expr, ...]:
+        return substitute(system.rates, dict(zip(inputs, choice)))
+
+    def value(choice: Choice) -> Expr:
+        f = rates(choice)
+        flow = {(k, side): maximum(0, f[k] * (side / spacing[k])) for k in axes for side in (-1, 1)}
+        return solve(*(total(flow[s] * found[s] for s in flow) for found in (jumps.gives, jumps.happens)))
+
+    def best(controls: Sequence[Choice], replies: Sequence[Choice]) -> Expr:
+        """A hand-written optimum may be NaN where the gradient vanishes; that candidate then does not count."""
+        result = const(math.inf)
+        for u in controls:
+            worst, *others = (value(u + d) for d in replies)
+            for other in others:
+                worst = select(other > worst, other, worst)
+            result = _least(worst, result)
+        return result
+
+    control, reply = candidates(system, problem.game.control, problem.game.disturbance)
+    estimate = best(control.fixed, reply.fixed)
+    if control.optimum is None and reply.optimum is None:
+        return estimate
+    controls, replies = list(control.fixed), list(reply.fixed)
+    rises = _rises(jumps, _least(estimate, CENTRE), step)
+    p = _downhill(rises, spacing)
+    for _ in range(2):
+        u, d = (substitute(optimum, p) for optimum in (problem.game.control, problem.game.disturbance))
+        controls += [u] * (control.optimum is not None)
+        replies += [d] * (reply.optimum is not None)
+        p = _along(rises, spacing, rates(u + d))
+    return best(controls, replies)
+
+
+def _rises(jumps: Jumps, own: Expr, step: float) -> dict[Side, Expr]:
+    """How much higher each neighbour is than the node."""
+    lowest = const(math.inf)
+    for side, there in jumps.gives.items():
+        lowest = _least(select(jumps.happens[side] > 0, there, math.inf), lowest)
+    own = select(own < math.inf, own, lowest + step)
+    return {side: select(jumps.happens[side] > 0, there - own, there) for side, there in jumps.gives.items()}
+
+
+def _downhill(rises: dict[Side, Expr], spacing: Sequence[float]) -> dict[Expr, Expr]:
+    """The gradient towards the lower neighbour on each axis: exact for a system that can go any way."""
+    slopes = {}
+    for axis, p in enumerate(symbols("p", len(spacing))):
+        left, right = _least(rises[axis, -1], 0), _least(rises[axis, 1], 0)
+        slopes[p] = select(left < right, -left, right) * (1 / spacing[axis])
+    return slopes
+
+
+def _along(rises: dict[Side, Expr], spacing: Sequence[float], rates: Sequence[Expr]) -> dict[Expr, Expr]:
+    """The gradient on the side that the rates lead to, which a drift may make the uphill one."""
+    return {
+        p: select(make("eq", rate, 0), ZERO, select(rate > 0, rises[axis, 1], -rises[axis, -1])) * (1 / spacing[axis])
+        for axis, (p, rate) in enumerate(zip(symbols("p", len(spacing)), rates))
+    }

@@ -1,0 +1,93 @@
+"""What the grid holds before and after each stage. Throughout, the target is 0 and blocked nodes are WALL."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdp.chunking import Chunking
+from bigdp.errors import NumericalError
+from bigdp.kernels.sweeps.star import WALL
+from bigdp.model.fields import Field
+from bigdp.model.grid import Grid
+from bigdp.symbolic.evaluate import evaluate
+from bigdp.symbolic.expr import Expr, axes_of
+
+BLOCK_NODES = 2**16
+Box = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Start:
+    """Every free node is sure to fail, until the sweeps find it a way. `speed` is not finite where any rate is not."""
+
+    grid: Grid
+    chunking: Chunking
+    fields: dict[str, Field]
+    speed: Expr
+
+    @property
+    def is_portable(self) -> bool:
+        return all(isinstance(field, Expr) for field in self.fields.values())
+
+    def __call__(self, chunk: int, values: np.ndarray) -> None:
+        box = self.chunking.box(chunk)
+        values[...] = 1
+        for name, mark, is_inside in (("target", 0, np.less_equal), ("obstacle", WALL, np.less)):
+            for part, field in self._read(self.fields[name], box) if name in self.fields else ():
+                self._refuse(np.isnan(field), box, part, f"{name} is NaN")
+                np.copyto(values[part], mark, where=is_inside(field, 0))
+        for part, speed in self._read(self.speed, box):
+            if not np.isfinite(speed).all():
+                self._refuse(~np.isfinite(speed) & (values[part] > 0), box, part, "The dynamics are NaN or infinite")
+
+    def _read(self, field: Field, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
+        """Parts of the box, counted from its corner, and values that broadcast to each."""
+        extent = [span.stop - span.start for span in box]
+        if not isinstance(field, Expr):
+            yield tuple(slice(0, n) for n in extent), field.read(box)  # type: ignore[union-attr]
+            return
+        for part in _blocks(extent, axes_of(field)):
+            spans = np.ix_(*(np.arange(own.start, own.stop) + span.start for own, span in zip(part, box)))
+            yield part, evaluate([field], self.grid.node_inputs({k: spans[k] for k in axes_of(field)}))[0]
+
+    def _refuse(self, is_wrong: np.ndarray, box: Box, part: Box, complaint: str) -> None:
+        if np.any(is_wrong):
+            shape = [own.stop - own.start for own in part]
+            first = np.unravel_index(np.argmax(np.broadcast_to(is_wrong, shape)), shape)
+            state = self.grid.state_text([span.start + own.start + int(k) for span, own, k in zip(box, part, first)])
+            raise NumericalError(f"{complaint} at the state {state}. Correct the model, or leave that state out.")
+
+
+def _blocks(extent: list[int], axes: tuple[int, ...]) -> Iterator[Box]:
+    """Boxes that cover the extent, each with at most BLOCK_NODES nodes over these axes."""
+    widths, room = list(extent), BLOCK_NODES
+    for axis in reversed(axes):
+        widths[axis] = min(extent[axis], room)
+        room //= widths[axis]
+    for corner in itertools.product(*(range(0, n, width) for n, width in zip(extent, widths))):
+        yield tuple(slice(start, min(start + width, n)) for start, width, n in zip(corner, widths, extent))
+
+
+@dataclass(frozen=True)
+class FromRisk:
+    """Nodes that are likelier to fail than to arrive are blocked. The others, outside the target, start at `unknown`."""
+
+    unknown: float
+    is_portable = True
+
+    def __call__(self, chunk: int, values: np.ndarray) -> None:
+        np.copyto(values, WALL, where=values > 0.5)
+        np.copyto(values, self.unknown, where=values > 0)
+
+
+@dataclass(frozen=True)
+class ToTimes:
+    unknown: float
+    is_portable = True
+
+    def __call__(self, chunk: int, values: np.ndarray) -> None:
+        np.copyto(values, math.inf, where=values < 0)
+        np.copyto(values, math.inf, where=values >= self.unknown / 2)

@@ -1,0 +1,51 @@
+"""The update of one chunk from the nearest neighbours of its nodes."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bigdp.chunking import Chunking
+from bigdp.engine.sweeps.work import Visit
+from bigdp.kernels.sweeps.nest import Inputs, Kernel
+from bigdp.kernels.sweeps.program import Program
+from bigdp.kernels.sweeps.star import WALL, StarNest, star_program
+from bigdp.model.grid import Grid
+from bigdp.symbolic.expr import Expr
+
+
+@dataclass
+class Lowering:
+    """Each node falls to `estimate`, where that is lower."""
+
+    estimate: Expr
+    tolerance: float
+    grid: Grid
+    chunking: Chunking
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lowering, (self.estimate, self.tolerance, self.grid, self.chunking)
+
+    @cached_property
+    def program(self) -> Program:
+        return star_program(self.estimate, self.grid, self.chunking)
+
+    def prepare(self) -> None:
+        self._wall = np.full(self.program.row, WALL, self.chunking.dtype)
+        self._kernel = Kernel(StarNest(self.program, self.tolerance), Inputs(self.program))
+
+    def survey(self, chunk: int) -> np.ndarray:
+        counts, reads = self.chunking.counts, [chunk]
+        for axis, position in enumerate(self.chunking.position(chunk)):
+            for other in (position - 1, position + 1):
+                if self.grid.wraps[axis] or 0 <= other < counts[axis]:
+                    reads.append(chunk + (other % counts[axis] - position) * math.prod(counts[axis + 1 :]))
+        return np.array(reads)
+
+    def sweep(self, chunk: int, addresses: np.ndarray, old: np.ndarray, new: np.ndarray, backwards: int) -> float:
+        return self._kernel((addresses, old, new, self._wall), chunk, backwards)
+
+    def sweep_far(self, chunk: int, visit: Visit, old: np.ndarray, new: np.ndarray, spare: list[np.ndarray]) -> float:
+        raise AssertionError("every plan has room for a chunk's neighbours")

@@ -1,0 +1,1 @@
+"""Value iteration, by Gauss-Seidel sweeps."""

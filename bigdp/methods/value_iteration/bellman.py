@@ -1,0 +1,84 @@
+"""The Bellman backup as expressions: where it reads the grid, how it weighs what it finds, and when it is invalid."""
+
+import math
+from functools import reduce
+
+from bigdp.chunking import Chunking
+from bigdp.kernels.sweeps.backup import Read, backup_program, read_symbol
+from bigdp.kernels.sweeps.program import Program
+from bigdp.model.grid import Grid
+from bigdp.model.value_iteration import TracedValueIteration
+from bigdp.symbolic.expr import FALSE, ZERO, Expr, axes_of, make, select, symbol, total
+
+SUM_TOLERANCE = 1e-6
+
+Sides = tuple[tuple[Expr, ...], Expr]  # one or two node numbers along an axis, and the second one's share
+
+
+def programs(problem: TracedValueIteration, chunking: Chunking) -> tuple[Program, Program]:
+    """For the backup, and for its survey."""
+    reads: dict[Read, int] = {}
+
+    def interpolated(sides: list[Sides], corner: tuple[Expr, ...]) -> Expr:
+        if len(corner) == len(sides):
+            return read_symbol(reads.setdefault(_place(corner, chunking), len(reads)))
+        numbers, share = sides[len(corner)]
+        values = [interpolated(sides, (*corner, number)) for number in numbers]
+        return values[0] + (values[-1] - values[0]) * share
+
+    grid, settings, terms = problem.grid, problem.settings, []
+    for chance, state in problem.outcomes:
+        sides = [_sides(grid, axis, x, settings["interpolation"] == "linear") for axis, x in enumerate(state)]
+        terms.append(interpolated(sides, ()) * (chance * settings["discount"]))
+    fixed, faulty = select(problem.terminal, 1, 0), reduce(lambda a, b: make("or", a, b), faults(problem).values())
+    chunks = [(chunk, ZERO) for chunk in dict.fromkeys(chunk for chunk, _ in reads)]
+    return (
+        backup_program(problem.reward, total(terms), fixed, list(reads), grid, chunking, problem.actions),
+        backup_program(select(faulty, 1, 0), ZERO, fixed, chunks, grid, chunking, problem.actions),
+    )
+
+
+def faults(problem: TracedValueIteration) -> dict[str, Expr]:
+    """Conditions that must not hold for any action outside the terminal states. NaN fails every comparison."""
+    chances = [chance for chance, _ in problem.outcomes]
+    wrong, lost = make("not", abs(total(chances) - 1) <= SUM_TOLERANCE), FALSE
+    for chance, state in problem.outcomes:
+        wrong = make("or", wrong, chance < -SUM_TOLERANCE)
+        for x in state:
+            lost = make("or", lost, make("and", chance > 0, make("not", abs(x) < math.inf)))
+    return {"probabilities": wrong, "state": lost, "reward": make("not", problem.reward < math.inf)}
+
+
+def _sides(grid: Grid, axis: int, x: Expr, is_linear: bool) -> Sides:
+    if x is symbol(f"x{axis}"):
+        return (symbol(f"i{axis}"),), ZERO
+    count, wraps = grid.shape[axis], grid.wraps[axis]
+    position = (x - grid.lower[axis]) * (1 / grid.spacing[axis])
+    position = position if is_linear else make("rint", position)
+    if wraps:
+        position = position - make("floor", position / count) * count
+    position = _at_most(select(position > 0, position, 0), count if wraps and is_linear else count - 1)  # NaN is 0
+    if not is_linear:
+        return (position,), ZERO
+    below = _at_most(make("floor", position), count - (1 if wraps else 2))
+    return (below, select(below < count - 1, below + 1, 0) if wraps else below + 1), position - below
+
+
+def _at_most(value: Expr, limit: int) -> Expr:
+    return select(value < limit, value, limit)
+
+
+def _place(numbers: tuple[Expr, ...], chunking: Chunking) -> Read:
+    """Each is a sum with a term for each axis, and a term mostly depends on so few axes that it is tabulated."""
+    chunk, node = [], []
+    for axis, number in enumerate(numbers):
+        width, count = chunking.chunk[axis], chunking.counts[axis]
+        position = ZERO if count == 1 else number if width == 1 else make("floor", (number + 0.5) * (1 / width))
+        chunk.append(position * math.prod(chunking.counts[axis + 1 :]))
+        node.append(ZERO if width == 1 else (number - position * width) * math.prod(chunking.chunk[axis + 1 :]))
+    return total(sorted(chunk, key=_depth)), total(sorted(node, key=_depth))
+
+
+def _depth(term: Expr) -> tuple[bool, int]:
+    """Terms that change seldom come first, so that their sum is taken outside the inner loops."""
+    return any(name[0] == "a" for name in term.symbols), max(axes_of(term), default=-1)

@@ -1,0 +1,75 @@
+"""Value iteration as work for the sweeping engine."""
+
+import math
+from contextlib import closing
+
+import numpy as np
+
+from bigdp.chunking import Chunking
+from bigdp.engine.job import Job
+from bigdp.engine.plan import Conditions, Plan
+from bigdp.engine.sweeps.planner import plan_sweeps
+from bigdp.engine.sweeps.sweeper import Sweeper, warn_unconverged
+from bigdp.engine.sweeps.work import Workload
+from bigdp.methods.value_iteration.diagnosis import check_some_states
+from bigdp.methods.value_iteration.update import Backup
+from bigdp.model.value_iteration import TracedValueIteration
+from bigdp.symbolic.expr import walk
+
+_OPERATION_SECONDS, _READ_SECONDS = 0.05e-9, 0.6e-9
+_LEAST_CHUNKS = 4  # with the chunk's new values: its old ones, zeros, one sum, and one chunk to read from
+
+
+class _Zeros:
+    is_portable = True
+
+    def __call__(self, chunk: int, values: np.ndarray) -> None:
+        values[...] = 0
+
+
+class ValueIterationMethod:
+    def __init__(self, problem: TracedValueIteration) -> None:
+        self._problem, self._backups = problem, dict[Chunking, Backup]()
+        settings = problem.settings
+        self._discount, self._tolerance, self._limit = (
+            settings[k] for k in ("discount", "tolerance", "max_iterations")
+        )
+        check_some_states(problem)
+
+    def _backup(self, chunking: Chunking) -> Backup:
+        return self._backups.setdefault(chunking, Backup(self._problem, chunking))
+
+    def _likely_sweeps(self) -> int:
+        """For rewards of about 1."""
+        if not 0 < self._discount < 1:
+            return self._limit if self._discount else 2
+        return max(2, math.ceil(math.log(self._tolerance) / math.log(self._discount)))
+
+    def plan(self, conditions: Conditions) -> Plan:
+        backup, survey = self._backup(conditions.chunking).programs
+        nodes = walk(backup.roots)
+        reads = sum(node.op == "symbol" and node.value.startswith("read") for node in nodes)
+        work = Workload(
+            most_sweeps=self._limit,
+            likely_sweeps=self._likely_sweeps(),
+            node_seconds=len(self._problem.actions) * (len(nodes) * _OPERATION_SECONDS + reads * _READ_SECONDS),
+            least_chunks=_LEAST_CHUNKS,
+            most_reads=conditions.chunking.count,
+            fixed_bytes=backup.nbytes + survey.nbytes + conditions.chunking.nodes,
+        )
+        return plan_sweeps(work, conditions)
+
+    def run(self, plan: Plan, job: Job) -> None:
+        with closing(Sweeper(plan, job, self._likely_sweeps())) as sweeper:
+            if job.state is None:
+                sweeper.rewrite(_Zeros(), {}, read=False)
+            converged = sweeper.sweep_until(self._backup(job.chunking), self._tolerance, self._limit)
+            change, discount = sweeper.mark.details["change"], self._discount
+            bound = change * discount / (1 - discount) if discount < 1 else None
+            sweeper.finish(None, converged, {"change": change, "error_bound": bound})
+        if bound is not None:
+            job.progress.close()
+            job.progress.say(f"the last sweep bounds the error by {bound:.3g}")
+        if not converged:
+            reason = f"the last one changed a value by {change:.3g}, and the tolerance is {self._tolerance:g}"
+            warn_unconverged("Value iteration", sweeper.mark.steps, reason, job.writer is not None)
