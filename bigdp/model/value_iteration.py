@@ -71,6 +71,7 @@ class TracedValueIteration(TracedProblem):
     outcomes: tuple[Outcome, ...]
     reward: Expr
     terminal: Expr  # a condition on the state alone
+    may_end: bool = False  # whether probabilities may all be 0, which ends the process with that step's reward
 
     def digests(self) -> dict[str, str]:
         return {

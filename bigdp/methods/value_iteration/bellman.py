@@ -42,6 +42,8 @@ def faults(problem: TracedValueIteration) -> dict[str, Expr]:
     """Conditions that must not hold for any action outside the terminal states. NaN fails every comparison."""
     chances = [chance for chance, _ in problem.outcomes]
     wrong, lost = make("not", abs(total(chances) - 1) <= SUM_TOLERANCE), FALSE
+    if problem.may_end:
+        wrong = make("and", wrong, make("not", abs(total(chances)) <= SUM_TOLERANCE))
     for chance, state in problem.outcomes:
         wrong = make("or", wrong, chance < -SUM_TOLERANCE)
         for x in state:
