@@ -3,6 +3,8 @@
 from bigdp.systems.axes import DoubleIntegrator4D, Quadrotor8D
 from bigdp.systems.cars import Air3D, Bicycle4D, Car4D, Car5D
 from bigdp.systems.games import Game7D, Game8D
+from bigdp.systems.mdps import CartPole, Pendulum, Quadrotor6D
+from bigdp.systems.minimum_time import Dubins3D, TwoCars6D
 from bigdp.systems.underwater import Underwater6D
 
 BUILT_IN: dict[str, type] = {
@@ -10,10 +12,15 @@ BUILT_IN: dict[str, type] = {
     "bicycle4d": Bicycle4D,
     "car4d": Car4D,
     "car5d": Car5D,
+    "cartpole": CartPole,
     "double_integrator4d": DoubleIntegrator4D,
+    "dubins3d": Dubins3D,
     "game7d": Game7D,
     "game8d": Game8D,
+    "pendulum": Pendulum,
+    "quadrotor6d": Quadrotor6D,
     "quadrotor8d": Quadrotor8D,
+    "two_cars6d": TwoCars6D,
     "underwater6d": Underwater6D,
 }
 

@@ -38,7 +38,7 @@ class TimeToReachMethod:
         self._unknown = math.inf if is_upwind else _FAR_CELLS * longest * cell_time
         self._likely_sweeps = min(longest, 128) * (3 if is_upwind else 8)
 
-    def _both(self, chunking: Chunking) -> tuple[Lowering, Lowering]:
+    def updates(self, chunking: Chunking) -> tuple[Lowering, Lowering]:
         grid = self._problem.grid
         both = (
             Lowering(self._risk, _RISK_TOLERANCE, grid, chunking),
@@ -48,7 +48,7 @@ class TimeToReachMethod:
 
     def plan(self, conditions: Conditions) -> Plan:
         chunking = conditions.chunking
-        programs = [update.program for update in self._both(chunking)]
+        programs = [update.program for update in self.updates(chunking)]
         arrays = [field for field in self._problem.fields.values() if isinstance(field, ArrayField)]
         reading = max((field.read_overhead + 16 * chunking.nodes for field in arrays), default=0)
         rewriting = reading + 4 * chunking.nodes + 8 * _BLOCK_TEMPORARIES * min(BLOCK_NODES, chunking.nodes)
@@ -64,7 +64,7 @@ class TimeToReachMethod:
         return plan_sweeps(work, conditions)
 
     def run(self, plan: Plan, job: Job) -> None:
-        problem, (risk, time) = self._problem, self._both(job.chunking)
+        problem, (risk, time) = self._problem, self.updates(job.chunking)
         with closing(Sweeper(plan, job, self._likely_sweeps)) as sweeper:
             if job.state is None:
                 start = Start(problem.grid, job.chunking, problem.fields, total(problem.game.speeds))

@@ -16,7 +16,8 @@ from bigdp.methods.time_to_reach.candidates import Choice, candidates
 from bigdp.model.time_to_reach import TracedTimeToReach
 from bigdp.symbolic.expr import ONE, ZERO, Expr, Operand, const, make, maximum, select, substitute, symbols, total
 
-_WALL_CELLS = 4.0  # the price of a cancelled jump, in the times that it takes to cross a cell
+_WALL_CELLS = 1.0  # the price of a cancelled jump, in the times that it takes to cross a cell
+_LEAST_CAP_CELLS = 64  # a lower cap would be a bargain for a weakly driven system, whose times climb steeply
 _NO_RISK = 1e-4  # the least risk outside the target; it also keeps the sums clear of slow, denormal numbers
 _STILL = 1e-9  # of the usual rate of jumps: what rounding leaves of a velocity that is zero
 
@@ -42,7 +43,7 @@ def risk(problem: TracedTimeToReach, cell_time: float) -> Expr:
 
 def upwind_time(problem: TracedTimeToReach, cell_time: float) -> Expr:
     """A jump uphill costs at most the time to cross the grid, which lets the sweeps start from infinity."""
-    wall, cap = _WALL_CELLS * cell_time, max(*problem.grid.shape, 4 * _WALL_CELLS) * cell_time
+    wall, cap = _WALL_CELLS * cell_time, max(*problem.grid.shape, _LEAST_CAP_CELLS) * cell_time
     gives, happens = {}, {}
     for side in _sides(problem):
         there = neighbour(*side)

@@ -73,7 +73,7 @@ def _blocks(extent: list[int], axes: tuple[int, ...]) -> Iterator[Box]:
 
 @dataclass(frozen=True)
 class FromRisk:
-    """Nodes that are likelier to fail than to arrive are blocked. The others, outside the target, start at `unknown`."""
+    """Nodes that are likelier to fail than to arrive are blocked. Other free nodes start at `unknown`."""
 
     unknown: float
     is_portable = True

@@ -36,8 +36,8 @@ class ValueIterationMethod:
         )
         check_some_states(problem)
 
-    def _backup(self, chunking: Chunking) -> Backup:
-        return self._backups.setdefault(chunking, Backup(self._problem, chunking))
+    def updates(self, chunking: Chunking) -> tuple[Backup]:
+        return (self._backups.setdefault(chunking, Backup(self._problem, chunking)),)
 
     def _likely_sweeps(self) -> int:
         """For rewards of about 1."""
@@ -46,7 +46,7 @@ class ValueIterationMethod:
         return max(2, math.ceil(math.log(self._tolerance) / math.log(self._discount)))
 
     def plan(self, conditions: Conditions) -> Plan:
-        backup, survey = self._backup(conditions.chunking).programs
+        backup, survey = self.updates(conditions.chunking)[0].programs
         nodes = walk(backup.roots)
         reads = sum(node.op == "symbol" and node.value.startswith("read") for node in nodes)
         work = Workload(
@@ -63,7 +63,7 @@ class ValueIterationMethod:
         with closing(Sweeper(plan, job, self._likely_sweeps())) as sweeper:
             if job.state is None:
                 sweeper.rewrite(_Zeros(), {}, read=False)
-            converged = sweeper.sweep_until(self._backup(job.chunking), self._tolerance, self._limit)
+            converged = sweeper.sweep_until(self.updates(job.chunking)[0], self._tolerance, self._limit)
             change, discount = sweeper.mark.details["change"], self._discount
             bound = change * discount / (1 - discount) if discount < 1 else None
             sweeper.finish(None, converged, {"change": change, "error_bound": bound})
