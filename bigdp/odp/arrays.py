@@ -71,7 +71,7 @@ def _plain(value: Any) -> Any:
 
 
 class Surface(Deferred):
-    """A formula on a grid. Arithmetic with numbers and other surfaces gives a formula, which costs the solver no I/O."""
+    """A formula on a grid. Arithmetic with numbers and surfaces gives another, which costs the solver no I/O."""
 
     def __init__(self, formula: Expr, grid: Grid) -> None:
         super().__init__(grid.shape, np.float64, self._values)
@@ -83,7 +83,7 @@ class Surface(Deferred):
         return np.array(np.broadcast_to(values, np.shape(spread[0])), order="C")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        formulas = [formula for one in inputs if (formula := self._formula_of(one)) is not None]
+        formulas = [found for one in inputs if (found := self._formula_of(one)) is not None]
         if method == "__call__" and not options and len(formulas) == len(inputs):
             known = operations.ARITHMETIC.get(ufunc.__name__)
             if known and (formula := known(*formulas)).op not in CONDITIONS:

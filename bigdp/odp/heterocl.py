@@ -1,8 +1,8 @@
 """The part of HeteroCL that dynamics and MDP classes use. Scripts import it as `heterocl`."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import reduce
 from typing import Any
 
@@ -20,6 +20,8 @@ __all__ = [
     "Float", "Int", "UInt", "and_", "cast", "compute", "config", "cos", "elif_", "else_", "exp", "for_", "if_", "init",
     "log", "or_", "power", "scalar", "select", "sin", "sqrt",
 ]  # fmt: skip
+
+Block = AbstractContextManager[Any]
 
 
 class Unsupported(InputError, AttributeError):
@@ -69,41 +71,31 @@ def _condition(value: Any) -> Expr:
     return as_condition(unwrap(value))
 
 
-@contextmanager
-def if_(cond: Any) -> Iterator[None]:
+def if_(cond: Any) -> Block:
     program, branch = current_program("if_"), Branch(_condition(cond))
     program.add(branch)
-    with program.inside(branch.then):
-        yield
+    return program.inside(branch.then)
 
 
-@contextmanager
-def elif_(cond: Any) -> Iterator[None]:
+def elif_(cond: Any) -> Block:
     program, branch = current_program("elif_"), Branch(_condition(cond))
     earlier, block = program.open_otherwise("elif_")
     earlier.follower = branch
     block.append(branch)
-    with program.inside(branch.then):
-        yield
+    return program.inside(branch.then)
 
 
-@contextmanager
-def else_() -> Iterator[None]:
+def else_() -> Block:
     program = current_program("else_")
-    with program.inside(program.open_otherwise("else_")[1]):
-        yield
+    return program.inside(program.open_otherwise("else_")[1])
 
 
-@contextmanager
-def for_(
-    begin: Any, end: Any, step: Any = 1, name: str = "i", dtype: Any = None, for_type: str = "serial"
-) -> Iterator[Traced]:
+def for_(begin: Any, end: Any, step: Any = 1, name: str = "i", dtype: Any = None, for_type: str = "serial") -> Block:
     """The loop is unrolled, so its type changes nothing."""
     program = current_program("for_")
     loop = Loop(program.cells([ZERO])[0], (unwrap(begin), unwrap(end), unwrap(step)))
     program.add(loop)
-    with program.inside(loop.body):
-        yield Traced(loop.counter)
+    return program.inside(loop.body, Traced(loop.counter))
 
 
 def and_(*conditions: Any) -> Any:

@@ -63,10 +63,10 @@ class Program:
         self._blocks[-1].append(statement)
 
     @contextmanager
-    def inside(self, block: list[Statement]) -> Iterator[None]:
+    def inside(self, block: list[Statement], counter: Any = None) -> Iterator[Any]:
         self._blocks.append(block)
         try:
-            yield
+            yield counter
         finally:
             self._blocks.pop()
 

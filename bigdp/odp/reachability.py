@@ -86,7 +86,8 @@ class OldReachability(Reachability):
         return self.cfl / rate if rate else 1.0
 
     def traced(self) -> TracedReachability:
-        traced, fields, first = super().traced(), {}, {}
+        traced, first = super().traced(), {}
+        fields: dict[str, Any] = {}
         for name, field in self._fields.items():
             first[name] = f"first_{name}" if isinstance(field, list) else name
             fields[first[name]] = bind_field(field[0] if isinstance(field, list) else field, self.grid, name)

@@ -122,7 +122,8 @@ def convert(model: Any, grid: Grid, span: tuple[float, float] | None, forward: b
     changes |= {slope: -slope for slope in symbols("p", grid.ndim) if forward}
     rates = substitute(old.rates, changes)
     samples = _samples(grid, (last - first) * (1 if forward else -1))
-    players, entries = [], {}
+    players = []
+    entries: dict[Expr, Expr] = {}
     for letter, method, laws in (("u", "opt_ctrl", old.control), ("d", "opt_dstb", old.disturbance)):
         names = symbols(letter, len(laws))
         affine = {

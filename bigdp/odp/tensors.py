@@ -152,7 +152,7 @@ class Tensor:
             condition = TRUE
             for index, k in zip(traced, position):
                 condition = make("and", condition, make("eq", index, k))
-            candidates.append((condition, cells[position]))
+            candidates.append((condition, cells.item(*position)))
         return candidates
 
 
