@@ -23,7 +23,7 @@ from bigdp.store.durable import reporting_failures
 from bigdp.store.metadata import Header
 from bigdp.store.paths import Paths
 from bigdp.store.reader import read_contents
-from bigdp.store.writer import check_free, is_unfinished_overwrite, open_writer, resumable
+from bigdp.store.writer import check_free, clear_leftovers, is_unfinished_overwrite, open_writer, resumable
 from bigdp.units import format_bytes, format_seconds, parse_bytes, parse_seconds
 
 if TYPE_CHECKING:
@@ -62,6 +62,7 @@ def solve(
             existing = resumable(paths, identity, traced.times, overwrite)
             if existing and existing.finished and existing.record.times == traced.times:
                 existing.check_sizes()
+                clear_leftovers(existing)
                 display.say(f"{traced.name}: already finished, in {existing.record.mark.steps} steps")
                 return Result(existing.answer(), traced)
             check_writable(paths)

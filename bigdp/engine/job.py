@@ -75,11 +75,16 @@ class Job:
                 self.watch.check()
 
     def commit(self, checksums: np.ndarray | None, mark: Mark, keep: int = 0) -> None:
-        """Commit chunks that are already written, as a checkpoint or as the next `keep` frames."""
+        """Commit chunks that are already written, as a checkpoint or as the next `keep` frames.
+
+        With no checksums, the values are those of the last commit.
+        """
         assert self.writer is not None
-        self.writer.commit(checksums, mark, keep)
-        self.mark = mark
-        self.watch.committed()
+        for _ in range(max(1, keep)):
+            own = self.writer.working_copy(self.watch.check) if checksums is None else checksums
+            self.writer.commit(own, mark, keep > 0)
+            self.mark, checksums = mark, None
+            self.watch.committed()
         if self.cluster and self.kept < self.frames and (workers := self.cluster.grown_to()):
             raise Outgrown(workers)
 

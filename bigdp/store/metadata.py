@@ -95,15 +95,20 @@ def coordinate_names(grid: Grid) -> list[str]:
     ]
 
 
-def coordinate_faults(paths: Paths, grid: Grid) -> Iterator[StoreError]:
+def coordinate_faults(paths: Paths, grid: Grid, times: tuple[float, ...] | None) -> Iterator[StoreError]:
     """bigdp never reads the coordinates back, but xarray does, and would put NaN in place of a missing chunk."""
-    for axis, name in enumerate(coordinate_names(grid)):
-        for number, block in enumerate(_blocks(grid.shape[axis], partial(grid.coordinates, axis))):
+    arrays = {
+        name: _blocks(grid.shape[k], partial(grid.coordinates, k)) for k, name in enumerate(coordinate_names(grid))
+    }
+    if times is not None:
+        arrays["time"] = _blocks(len(times), np.array(times).__getitem__)
+    for name, blocks in arrays.items():
+        for number, block in enumerate(blocks):
             path = paths.root / name / f"c.{number}"
             if not path.is_file():
                 yield damaged_chunk(path, "is missing")
             elif path.read_bytes() != block:
-                yield damaged_chunk(path, "does not hold the grid's coordinates")
+                yield damaged_chunk(path, "does not hold its axis's coordinates")
 
 
 def write_header(paths: Paths, header: Header) -> None:
@@ -141,7 +146,7 @@ def hide_value_array(paths: Paths) -> None:
         durable.sync(paths.value)
     try:
         root = dict(json.loads((paths.root / METADATA).read_bytes()))
-    except (FileNotFoundError, ValueError, TypeError):
+    except _UNREADABLE:
         return
     if root.pop("consolidated_metadata", None):
         durable.write_file(paths.root / METADATA, json.dumps(root, indent=2).encode(), paths.work)

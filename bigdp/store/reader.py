@@ -128,7 +128,8 @@ def verify(store: Any) -> tuple[int, list[str]]:
     contents = read_contents(store)
     record, files = contents.record, contents.files
     buffer = aligned_buffer(files.chunking.nbytes)  # a mapping would turn a bad sector into SIGBUS
-    checked, faults = 0, [str(fault) for fault in coordinate_faults(contents.paths, contents.header.grid)]
+    times = record.times if contents.finished else None
+    checked, faults = 0, list(map(str, coordinate_faults(contents.paths, contents.header.grid, times)))
     for snapshot in filter(None, (*record.kept, record.checkpoint)):
         found = []
         for index in range(len(snapshot.checksums)):

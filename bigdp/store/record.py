@@ -86,7 +86,7 @@ def read_record(paths: Paths) -> Record:
             tuple(_unpack(text, frame) for frame, text in enumerate(body["kept"])),
             body["checkpoint"] and _unpack(body["checkpoint"], None),
         )
-    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise StoreError(
             f"The commit record {paths.record} is damaged ({error}). Restore it from a copy, or solve again with "
             "overwrite."

@@ -10,7 +10,7 @@ import math
 import os
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +20,7 @@ import numpy as np
 
 from bigdp.errors import InputError, Stopped, StoreError
 from bigdp.store import durable
-from bigdp.store.chunks import TEMPORARY, ChunkFiles
+from bigdp.store.chunks import TEMPORARY, ChunkFiles, aligned_buffer
 from bigdp.store.lock import is_locked, locked
 from bigdp.store.metadata import (
     Header,
@@ -86,6 +86,13 @@ def check_free(paths: Paths) -> None:
         with locked(paths):
             for lease in paths.chunks.glob(f"*{TEMPORARY}"):
                 lease.unlink(missing_ok=True)
+
+
+def clear_leftovers(finished: Contents) -> None:
+    """A solve killed just as it finished leaves up to a grid of working files. The store may also be read-only."""
+    if finished.paths.chunks.exists() and not is_locked(finished.paths):
+        with suppress(OSError, StoreError), locked(finished.paths):
+            Writer(read_contents(finished.paths.root)).tidy()
 
 
 @contextmanager
@@ -157,21 +164,24 @@ class Writer:
         self.files.retire(list(self.paths.chunks.glob("field-*")))  # a killed run's; this one makes its own
         self.retire_unused()
 
-    def commit(self, checksums: np.ndarray | None, mark: Mark, keep: int = 0) -> None:
-        """Make these working chunks the state to resume from and, if `keep`, the next that many kept times.
-
-        With no checksums, the state stays as it is.
-        """
-        old = self.record
-        if checksums is None:
-            assert old.state is not None
-            checksums = old.state.checksums
-        checksums, frames = np.array(checksums, dtype=np.uint64), range(len(old.kept), len(old.kept) + keep)
-        kept = old.kept + tuple(Snapshot(checksums, frame) for frame in frames)
+    def commit(self, checksums: np.ndarray, mark: Mark, keep: bool = False) -> None:
+        """Make these working chunks the state to resume from and, if `keep`, the next kept time."""
+        old, checksums = self.record, np.array(checksums, dtype=np.uint64)
+        kept = old.kept + (Snapshot(checksums, len(old.kept)),) * keep
         durable.sync(self.paths.chunks)
         self._write_record(Record(old.times, mark, kept, None if keep else Snapshot(checksums)))
         self._publish()
         self.retire_unused()
+
+    def working_copy(self, tick: Callable[[], None]) -> np.ndarray:
+        """The checksums of the state as working chunks, which are made first if it is a kept time."""
+        state, buffer = self.record.state, aligned_buffer(self.header.chunking.nbytes)
+        assert state is not None
+        for index in range(0 if state.frame is None else len(state.checksums)):
+            tick()
+            self.files.read(state, index, buffer)
+            self.files.write(index, buffer)
+        return state.checksums
 
     def retire_unused(self) -> None:
         """Offer every working file outside the last commit to be written over, except inputs (`field-`)."""
@@ -218,20 +228,10 @@ class Writer:
         """Move the chunks of the kept times to the value array, unless they are there already."""
         frames = range(self._published, len(self.record.kept))
         for frame in frames:
-            for index in range(self.header.chunking.count):
-                if not self.files.kept_path(frame, index).exists():
-                    self._publish_chunk(frame, index)
+            for index, checksum in enumerate(self.record.kept[frame].checksums):
+                if not (kept := self.files.kept_path(frame, index)).exists():
+                    os.replace(self.files.working_path(index, checksum), kept)
         if frames:
             durable.sync(self.paths.value)
             durable.sync(self.paths.chunks)
         self._published = len(self.record.kept)
-
-    def _publish_chunk(self, frame: int, index: int) -> None:
-        checksum = self.record.kept[frame].checksums[index]
-        working, kept = self.files.working_path(index, checksum), self.files.kept_path(frame, index)
-        if not working.exists():  # a time after convergence repeats the one before it
-            buffer = np.empty(self.header.chunking.nbytes, np.uint8)
-            repeats = frame > 0 and self.record.kept[frame - 1].checksums[index] == checksum
-            self.files.read(self.record.kept[frame - repeats], index, buffer)
-            self.files.write(index, buffer)
-        os.replace(working, kept)

@@ -1,0 +1,91 @@
+"""A tiny problem of eight chunks, and the budgets that make it run in each of the engine's three ways."""
+
+import sys
+from functools import cache
+
+import numpy as np
+import pytest
+import small_machine
+
+import bigdp
+from bigdp import shapes
+from bigdp.engine.job import Job
+from bigdp.methods.choose import method_for
+
+MODES = ("in RAM", "whole steps", "one stage")
+TIMES = (0.04, 0.08)  # two steps to each
+
+
+class Cart(bigdp.System):
+    controls = bigdp.Box([-1], [1])
+
+    def __init__(self, push=1.0):
+        self.push = push
+
+    def dynamics(self, t, x, u, d):
+        return x[1], self.push * u[0]
+
+
+def problem(times=TIMES, push=1.0, target=None, names=("x", "v"), **settings):
+    grid = bigdp.Grid([-1, -1], [1, 1], [16, 48], names=names)
+    target = shapes.ball([0, 0], 0.4) if target is None else target
+    return bigdp.Reachability(Cart(push), grid, target, times=times, **{"goal": "reach", **settings})
+
+
+def shrink(monkeypatch):
+    small_machine.shrink(monkeypatch, 2 * 48 * 4)
+
+
+def solve(given, store, mode="in RAM", **options):
+    """Commits after every step. Needs `shrink`."""
+    defaults = {"memory": budget(mode), "threads": 1, "checkpoint_every": 0, "progress": False}
+    return bigdp.solve(given, store=store, **defaults | options)
+
+
+@cache
+def budget(mode):
+    if mode == "in RAM":
+        return 2**27
+    least, resident = small_machine.budget_range(problem())
+    for memory in range(least, resident, 2048):
+        schedule = bigdp.plan(problem(), memory=memory, threads=1, checkpoint_every=0).schedule
+        if schedule.streamed and bool(schedule.steps) == (mode == "whole steps"):
+            return memory
+    pytest.fail(f"no budget streams {mode}")
+
+
+def prepare_once(monkeypatch, given):
+    """Trace, generate code and plan only once for the hundreds of solves of this problem that follow."""
+    traced = given.traced()
+    method = method_for(traced)
+    monkeypatch.setattr(given, "traced", lambda: traced)
+    monkeypatch.setattr(method, "plan", cache(method.plan))
+    monkeypatch.setattr(sys.modules["bigdp.solve"], "method_for", lambda problem: method)
+
+
+def uninterrupted(given):
+    return np.asarray(bigdp.solve(given, threads=1, memory="16GB", progress=False).values)
+
+
+def files_in(folder):
+    """Everything that a store holds, except who last locked it."""
+    paths = (path for path in folder.rglob("*") if path.is_file() and path.name != "lock")
+    return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
+
+
+class Crash(BaseException):
+    pass
+
+
+def stop_at(monkeypatch, steps, given, store, mode="in RAM", **options):
+    """Leave a store that was stopped just after it had committed that many steps."""
+    commit = Job.commit
+
+    def commit_then_crash(job, *arguments):
+        commit(job, *arguments)
+        if job.mark.steps >= steps:
+            raise Crash
+
+    with monkeypatch.context() as patch, pytest.raises(Crash):
+        patch.setattr(Job, "commit", commit_then_crash)
+        solve(given, store, mode, **options)
