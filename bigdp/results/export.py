@@ -124,6 +124,7 @@ class Export:
 
     def _write_zarr(self, path: Path) -> None:
         import zarr
+        from zarr.codecs import BloscCodec
 
         group = zarr.create_group(path, attributes={_MARK: 1, **self.attributes})
         folders = {"time": "time", **dict(zip(self.source.grid.names, coordinate_names(self.source.grid)))}
@@ -134,7 +135,7 @@ class Export:
         value = group.create_array(
             "value", shape=self.shape, dtype=self.source.nodes.dtype, fill_value=np.nan,
             chunks=(1,) * self.has_times + tuple(part.stop for part in first), dimension_names=list(self.coordinates),
-            compressors=zarr.codecs.BloscCodec(cname="zstd", clevel=3, shuffle="shuffle"),
+            compressors=BloscCodec(cname="zstd", clevel=3, shuffle="shuffle"),
             attributes=self.attributes | ({"coordinates": renamed} if renamed else {}),
         )  # fmt: skip
         for box, block in self.blocks():

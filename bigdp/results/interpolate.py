@@ -35,10 +35,13 @@ class Interpolator:
         """Infinite wherever an infinite node has any weight."""
         values = np.empty(len(points))
         for rows in self._batches(len(points), 1):
-            nodes, weights = self._cell(points[rows])
-            corners = self._blended(frames, nodes[:, self._axis, self._side + 1].sum(axis=1))
-            values[rows] = weighted(corners, weights)
+            values[rows] = weighted(*self.corners(points[rows], frames))
         return values
+
+    def corners(self, points: np.ndarray, frames: Blend) -> tuple[np.ndarray, np.ndarray]:
+        """The values at the corners of each point's cell, and their weights."""
+        nodes, weights = self._cell(points)
+        return self._blended(frames, nodes[:, self._axis, self._side + 1].sum(axis=1)), weights
 
     def nearest(self, points: np.ndarray, frame: int) -> np.ndarray:
         nodes = np.floor((points - self._lower) / self.spacing + 0.5).astype(np.int64) % self._shape

@@ -74,6 +74,7 @@ class Drawing:
         self.source, self.section, self.style, self.level = source, section, style, level
         self.axes, self.ndim = section.coordinates, len(section.kept)
         self.is_solid = self.ndim == 3 or (self.ndim == 2 and style == "surface")
+        self.has_height = self.ndim == 1 or (self.ndim == 2 and self.is_solid)
         self.times: list[Any] = self._shown_times() if time is None else [source.time(time)]
         self.values = [source.read(section, time) for time in self.times]
         finite = np.concatenate([values[np.isfinite(values)] for values in self.values])
@@ -90,12 +91,12 @@ class Drawing:
 
     def figure(self, paths: list[np.ndarray], outlines: bool) -> go.Figure:
         fields = self._outline_fields() if outlines else {}
-        # On a surface, outlines lie at the height of the value, so they change whenever it does.
-        moving = {name: found for name, found in fields.items() if len(found) > 1 or self.style == "surface"}
-        frames = [self._main(k) + self._outlines(moving, k) for k in range(len(self.times))]
+        # Where the value is a height, what lies on it changes whenever it does.
+        moving = {name: found for name, found in fields.items() if len(found) > 1 or self.has_height}
+        riding, flat = (paths, []) if self.has_height else ([], paths)
+        frames = [self._main(k) + self._outlines(moving, k) + self._paths(riding, k) for k in range(len(self.times))]
         still = self._outlines({name: found for name, found in fields.items() if name not in moving}, -1)
-        drawn = [traces.path(self._path_columns(states), number) for number, states in enumerate(paths)]
-        figure = go.Figure([*frames[-1], *still, *drawn], self._layout())
+        figure = go.Figure([*frames[-1], *still, *self._paths(flat, -1)], self._layout())
         if self.ndim == 1 and self.level is not None:
             figure.add_hline(self.level, line={"color": "black", "width": 1, "dash": "dot"})
         if len(frames) > 1:
@@ -142,27 +143,31 @@ class Drawing:
                 drawn.append(traces.region(self.axes, field, 0.0, name, colour, 1 if self.is_solid else 0.35))
         return drawn
 
-    def _path_columns(self, states: np.ndarray) -> list[np.ndarray]:
-        """Where the figure has a value axis, the path lies on the last values drawn."""
+    def _paths(self, paths: list[np.ndarray], frame: int) -> list[Any]:
+        return [traces.path(self._path_columns(states, self.values[frame]), k) for k, states in enumerate(paths)]
+
+    def _path_columns(self, states: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
         from scipy.interpolate import interpn
 
         grid, kept = self.source.grid, list(self.section.kept)
         points = states[:, kept]
-        if self.ndim == 1 or (self.ndim == 2 and self.is_solid):
+        if self.has_height:
             inside = np.clip(points, [axis[0] for axis in self.axes], [axis[-1] for axis in self.axes])
-            heights = np.where(np.isfinite(self.values[-1]), self.values[-1], np.nan).astype(float)
+            heights = np.where(np.isfinite(values), values, np.nan).astype(float)
             points = np.column_stack([points, interpn(self.axes, heights, inside)])
         half_turn = [(grid.upper[axis] - grid.lower[axis]) / 2 if grid.wraps[axis] else np.inf for axis in kept]
         seams = np.flatnonzero((np.abs(np.diff(states[:, kept], axis=0)) > half_turn).any(axis=1))
         return list(np.insert(points, seams + 1, np.nan, axis=0).T)
 
     def _layout(self) -> dict[str, Any]:
+        label = traces.as_scene_label if self.is_solid else traces.as_label
         sides = [
-            {"title": {"text": traces.as_label(name)}, "range": [float(axis[0]), float(axis[-1])]}
+            {"title": {"text": label(name)}, "range": [float(axis[0]), float(axis[-1])]}
             for name, axis in zip(self.section.names, self.axes)
         ]
-        if self.ndim == 1 or (self.ndim == 2 and self.is_solid):
-            low, high = min(self.limits[0], self.level or self.limits[0]), self.limits[1]
+        if self.has_height:
+            shown = [*self.limits, *([] if self.level is None else [self.level])]
+            low, high = min(shown), max(shown)
             pad = 0.05 * (high - low)
             sides.append({"title": {"text": "value"}, "range": [low - pad, high + pad]})
         layout: dict[str, Any] = {

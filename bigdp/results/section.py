@@ -112,8 +112,8 @@ class Section:
                 block = _between(block, axis, pairs[axis][1])
             if self.projected:
                 block = combine.reduce(block, axis=tuple(map(free.index, self.projected)))
-            place = values[(*(parts[axis] for axis in order), ...)]
-            combine(place, block, out=place)
+            place = tuple(parts[axis] for axis in order)
+            values[place] = combine(values[place], block)
         return values.transpose([order.index(axis) for axis in self.kept])
 
     def _neighbours(self, axis: int) -> tuple[range, float]:

@@ -53,6 +53,11 @@ class Steering:
     def value(self, points: np.ndarray, time: float) -> np.ndarray:
         return self._interpolator.value(points, blend(self.times, time))
 
+    def finite_corners(self, point: np.ndarray) -> list[float]:
+        """The last frame's finite values among the nodes that this point is interpolated from."""
+        corners, weights = self._interpolator.corners(point[None], [(len(self.times) - 1, 1.0)])
+        return corners[np.isfinite(corners) & (weights > 0)].tolist()
+
     def differences(self, points: np.ndarray, time: float) -> Differences:
         return self._interpolator.differences(points, blend(self.times, time), walls=True)
 
@@ -60,33 +65,33 @@ class Steering:
         """Deep inside a tube the value is flat and says nothing; there, a shorter duration's is used."""
         values, backward, forward = self.differences(points, time)
         if self.is_nested and (values < 0).any():
-            flat = (values < 0) & (np.abs(backward + forward).sum(axis=1) < 2 * _FLAT * self.typical_change)
+            flat = (values < 0) & (np.abs(backward + forward).sum(axis=1) < 2 * _FLAT * self._typical_change)
             if flat.any():
-                _, backward[flat], forward[flat] = self.at_earliest(points[flat], time, 0.0)
+                _, backward[flat], forward[flat] = self.at_earliest(points[flat], time)
         return values, backward, forward
 
     @cached_property
-    def typical_change(self) -> float:
+    def _typical_change(self) -> float:
         """Of the value over one cell, at time 0."""
         points = np.random.default_rng(0).uniform(self.grid.lower, self.grid.upper, (9, self.grid.ndim))
         _, backward, forward = self.differences(points, 0.0)
         return float(np.median(np.abs(backward + forward).sum(axis=1))) / 2
 
-    def at_earliest(self, points: np.ndarray, time: float, level: float) -> Differences:
-        """The differences at the duration when each point's value first falls to `level`, which it has by `time`."""
+    def at_earliest(self, points: np.ndarray, time: float) -> Differences:
+        """The differences at the duration when each point's value first falls to zero, which it has by `time`."""
         early, late = np.zeros(len(points), int), np.full(len(points), blend(self.times, time)[-1][0])
         while (late - early > 1).any():
             middle = (early + late) // 2
             (values,) = _by_frame(lambda x, k: (self._interpolator.value(x, [(k, 1.0)]),), points, middle)
-            moves_early = (values > level) | (middle == early)
+            moves_early = (values > 0) | (middle == early)
             early, late = np.where(moves_early, middle, early), np.where(moves_early, late, middle)
         before, after = (
             _by_frame(lambda x, k: self._interpolator.differences(x, [(k, 1.0)]), points, ends)
             for ends in (early, late)
         )
-        share = np.clip((before[0] - level) / np.maximum(before[0] - after[0], 1e-30), 0, 1)[:, None]
+        share = np.clip(before[0] / np.maximum(before[0] - after[0], 1e-30), 0, 1)[:, None]
         backward, forward = (first + share * (second - first) for first, second in zip(before[1:], after[1:]))
-        return np.full(len(points), level), backward, forward
+        return np.zeros(len(points)), backward, forward
 
     def slopes(self, player: str, differences: Differences, ridge: float = RIDGE) -> np.ndarray:
         """The gradient for a player to act on.

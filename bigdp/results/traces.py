@@ -16,6 +16,11 @@ def as_label(text: str) -> str:
     return html.escape(text, quote=False).replace("%", "&#37;").replace("$", "&#36;")
 
 
+def as_scene_label(text: str) -> str:
+    """A 3D scene paints its labels on a canvas. It knows a few tags but no entities, so tags are broken up unseen."""
+    return text.replace("<", "<\N{WORD JOINER}")
+
+
 def _finite(values: np.ndarray, level: float) -> np.ndarray:
     """For finding a level: infinity becomes a value on the same side of it."""
     span = np.abs(values[np.isfinite(values)] - level).max(initial=0) or 1.0

@@ -18,7 +18,6 @@ Feedback = Callable[[float, np.ndarray], np.ndarray]
 
 _CELLS_PER_STEP, _FEWEST_STEPS = 0.25, 200
 _RIDGE = 0.03  # a path has few cells in which to leave a ridge, so it takes sides sooner than one query does
-_DEPTH = 0.1  # in cells: how far inside a tube's edge a path runs, as the edge itself grazes obstacles
 _PATIENCE = 3  # a time-to-reach path gives up after this many times its promised duration
 
 
@@ -83,7 +82,7 @@ class Simulation:
 
     def run(self, start: np.ndarray, duration: float | None) -> Trajectory:
         promised = float(self._steering.value(start[None], self._horizon)[0])
-        self._duration = self._checked_duration(start, promised, duration)
+        self._duration = self._checked_duration(start, duration)
         # The duration that the value is read at, at the start. A steady tube's whole horizon also covers a shorter run.
         self._left = max(self._duration, self._horizon) if self._steering.is_nested else self._duration
         path = self._simulate(start)
@@ -97,7 +96,7 @@ class Simulation:
             )
         return self._reversed(path) if self._forward else path
 
-    def _checked_duration(self, start: np.ndarray, promised: float, duration: float | None) -> float:
+    def _checked_duration(self, start: np.ndarray, duration: float | None) -> float:
         if self._has_times:
             if duration is not None and duration > self._horizon * (1 + 1e-9) and not self._steering.is_steady:
                 raise InputError(
@@ -105,14 +104,10 @@ class Simulation:
                     f"{self._horizon:g}. Shorten it, or solve for longer."
                 )
             return self._horizon if duration is None else duration
-        # Between an obstacle's nodes and free ones the value is infinite, but the free ones show the way.
-        near = self._clamped(start + self._steering.spacing * np.vstack([eye := np.eye(len(start)), -eye]))
-        values = np.append(self._steering.value(near, 0.0), promised)
-        if not self._in_target(start, 0.0) and (
-            np.isinf(values).all() or not np.any(self._steering.differences(start[None], 0.0)[1:]) and promised > 0
-        ):
+        longest = max(self._steering.finite_corners(start), default=None)  # the value is infinite beside an obstacle
+        if longest is None and self._steering.surfaces.named["target"].at(start[None], 0.0)[0] > 0:
             raise InputError(f"start is {checks.shown(start)}, which cannot reach the target: its time is infinite.")
-        return _PATIENCE * float(values[np.isfinite(values)].max(initial=0)) if duration is None else duration
+        return _PATIENCE * (longest or 0.0) if duration is None else duration
 
     def _simulate(self, state: np.ndarray) -> Trajectory:
         rows, time, arrival = [], 0.0, None
@@ -145,8 +140,8 @@ class Simulation:
         read_at = self._horizon if whole else left
         differences = steering.differences(point, read_at)
         passes = self._nominal is not None and steering.is_safe(differences, self._margin)[0]
-        if steering.is_nested and (value := differences[0][0]) < 0:
-            differences = steering.at_earliest(point, read_at, max(-_DEPTH * steering.typical_change, value / 2))
+        if steering.is_nested and differences[0][0] < 0:
+            differences = steering.at_earliest(point, read_at)
         control, disturbance = (
             steering.inputs(player, point, left, steering.slopes(player, differences, _RIDGE))[0]
             for player in ("control", "disturbance")
