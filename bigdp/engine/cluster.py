@@ -5,6 +5,7 @@ import math
 import os
 import pickle
 import tempfile
+import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import distributed
+from distributed.comm import CommClosedError
 
 from bigdp.engine.disk import nearest_folder
 from bigdp.engine.resources import Resources
@@ -53,7 +55,7 @@ class Cluster:
         self._client, self._watch, self._paths = client, watch, paths
         self._memory, self._longest, self._next_reminder = 0, 0.0, 0.0
         self._planned_for, self._present = 0, list[str]()
-        self._deaths = Counter[int]()
+        self._deaths, self._news = Counter[int](), threading.Event()
         self._usable: dict[str, bool] = {}
         self._probes: dict[str, Any] = {}
         self._abandoned: dict[Any, str] = {}  # repeats that lost, and the workers that they still occupy
@@ -90,14 +92,14 @@ class Cluster:
         deadline = math.inf
         while time.monotonic() < deadline:
             present = self._workers()
-            probes |= {worker: self._submit_probe(worker, path) for worker in present if worker not in probes}
+            probes |= {worker: self._submit(worker, probe, path) for worker in present if worker not in probes}
             waiting = [probes[worker] for worker in present if not probes[worker].done()]
             if any(future.status in ("finished", "error") for future in probes.values()):
                 deadline = min(deadline, time.monotonic() + _PROBE_SECONDS * bool(waiting))
             elif not present or time.monotonic() - self._watch.started > _REMINDER_SECONDS:
                 self._remind()
             if time.monotonic() < deadline:
-                self._wait(waiting)
+                self._wait()
         for worker, future in probes.items():
             if future.status == "error":
                 raise InputError(f"Worker {worker} cannot run bigdp ({future.exception()!r}); install bigdp {VERSION}.")
@@ -106,9 +108,6 @@ class Cluster:
             with suppress(TimeoutError):  # the worker has gone or frozen since it answered
                 facts |= {worker: future.result(timeout=_PATIENCE_SECONDS)} if future.status == "finished" else {}
         return facts or self._probe_all(path)
-
-    def _submit_probe(self, worker: str, path: str) -> Any:
-        return self._client.submit(probe, path, workers=[worker], pure=False)
 
     def _fault(self, facts: Facts) -> str | None:
         if facts.version != VERSION:
@@ -132,10 +131,9 @@ class Cluster:
                     for worker in self._idle_workers(running):
                         if (number := queue.popleft() if queue else self._straggler(running)) is not None:
                             accepted = frozenset(filter(self._usable.get, self._present))
-                            future = self._client.submit(run_task, accepted, payload, items[number], pure=False,
-                                                         workers=[worker], allow_other_workers=True)  # fmt: skip
+                            future = self._submit(worker, run_task, accepted, payload, items[number], movable=True)
                             running[future] = _Task(number, worker, time.monotonic())
-                    self._wait(list(running))
+                    self._wait()
                     for future in list(running):
                         if future in running and future.status in ("finished", "error", "cancelled"):
                             yield from self._collect(future, running, queue, items)
@@ -179,7 +177,7 @@ class Cluster:
         if worker in self._usable:
             return
         if worker not in self._probes:
-            self._probes[worker] = self._submit_probe(worker, str(self._paths.work))
+            self._probes[worker] = self._submit(worker, probe, str(self._paths.work))
         elif self._probes[worker].done():
             future = self._probes.pop(worker)
             try:
@@ -203,12 +201,16 @@ class Cluster:
         self._present = list(self._client.nthreads())
         return self._present
 
-    def _wait(self, futures: list[Any]) -> None:
+    def _submit(self, worker: str, function: Callable[..., Any], *arguments: Any, movable: bool = False) -> Any:
+        future = self._client.submit(function, *arguments, pure=False, workers=[worker], allow_other_workers=movable)
+        future.add_done_callback(lambda _: self._news.set())  # distributed.wait works only with the default client
+        return future
+
+    def _wait(self) -> None:
+        """Until some task ends, or for a moment."""
         self._watch.check()
-        if not futures:
-            return time.sleep(_POLL_SECONDS)
-        with suppress(TimeoutError):
-            distributed.wait(futures, timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
+        if self._news.wait(_POLL_SECONDS):
+            self._news.clear()
 
     def _remind(self) -> None:
         if time.monotonic() >= self._next_reminder:
@@ -221,7 +223,7 @@ class Cluster:
             yield
         except distributed.KilledWorker as error:
             raise BigdpError(_DYING) from error
-        except (ConnectionError, distributed.comm.CommClosedError, distributed.CancelledError) as error:
+        except (ConnectionError, CommClosedError, distributed.CancelledError) as error:
             raise BigdpError(
                 f"The connection to the dask scheduler was lost ({error}). The last checkpoint is safe: run the same "
                 "command again to resume."
