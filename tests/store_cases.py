@@ -14,6 +14,7 @@ from bigdp.methods.choose import method_for
 
 MODES = ("in RAM", "whole steps", "one stage")
 TIMES = (0.04, 0.08)  # two steps to each
+CHUNK_BYTES = 2 * 48 * 4
 
 
 class Cart(bigdp.System):
@@ -33,7 +34,7 @@ def problem(times=TIMES, push=1.0, target=None, names=("x", "v"), **settings):
 
 
 def shrink(monkeypatch):
-    small_machine.shrink(monkeypatch, 2 * 48 * 4)
+    small_machine.shrink(monkeypatch, CHUNK_BYTES)
 
 
 def solve(given, store, mode="in RAM", **options):

@@ -46,8 +46,12 @@ class _Task:
 
 
 class Cluster:
-    """Each worker has one task at a time. dask re-runs the task of a worker that dies; the task of one that is only
-    slow or frozen is repeated on an idle worker, and whichever ends first counts."""
+    """Each worker has one task at a time. The task of a worker that dies goes to another; that of one that is only slow
+    or frozen is repeated on an idle worker, and whichever ends first counts.
+
+    Tasks are pinned to workers. Left to itself, dask would move one to a worker that has not been checked, and would
+    never start one whose preferred worker died while no other was there.
+    """
 
     def __init__(self, client: Any, watch: Watch, paths: Paths) -> None:
         if not isinstance(client, distributed.Client) or client.asynchronous:
@@ -55,7 +59,7 @@ class Cluster:
         self._client, self._watch, self._paths = client, watch, paths
         self._memory, self._longest, self._next_reminder = 0, 0.0, 0.0
         self._planned_for, self._present = 0, list[str]()
-        self._deaths, self._news = Counter[int](), threading.Event()
+        self._news = threading.Event()
         self._usable: dict[str, bool] = {}
         self._probes: dict[str, Any] = {}
         self._abandoned: dict[Any, str] = {}  # repeats that lost, and the workers that they still occupy
@@ -124,42 +128,43 @@ class Cluster:
     def map(self, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
         """Yield (item, function(shared, item)) for each item, once, as they finish. Tasks must be idempotent."""
         payload, queue, running = pickle.dumps((function, shared)), deque(range(len(items))), dict[Any, _Task]()
-        self._deaths.clear()
+        left, deaths = set(queue), Counter[int]()
         try:
             with self._reporting():
-                while queue or running:
+                while left:
                     for worker in self._idle_workers(running):
                         if (number := queue.popleft() if queue else self._straggler(running)) is not None:
-                            accepted = frozenset(filter(self._usable.get, self._present))
-                            future = self._submit(worker, run_task, accepted, payload, items[number], movable=True)
+                            future = self._submit(worker, run_task, payload, items[number])
                             running[future] = _Task(number, worker, time.monotonic())
                     self._wait()
-                    for future in list(running):
-                        if future in running and future.status in ("finished", "error", "cancelled"):
-                            yield from self._collect(future, running, queue, items)
+                    for future, task in list(running.items()):
+                        if future not in running or not (future.done() or task.worker not in self._present):
+                            continue
+                        if result := self._collect(future, running):
+                            left.remove(task.number)
+                            yield items[task.number], result[0]
+                        elif all(other.number != task.number for other in running.values()):
+                            queue.append(task.number)
+                            deaths[task.number] += 1
+                            if deaths[task.number] > _MOST_DEATHS:
+                                raise BigdpError(_DYING)
         finally:
             with suppress(Exception):
                 self._client.cancel(list(running))
 
-    def _collect(
-        self, future: Any, running: dict[Any, _Task], queue: deque[int], items: Sequence[Any]
-    ) -> Iterator[tuple[Any, Any]]:
+    def _collect(self, future: Any, running: dict[Any, _Task]) -> tuple[Any] | None:
+        """The task's result, or None if it was lost with its worker."""
         task = running.pop(future)
+        if not future.done():
+            return None
         try:
             result = future.result(timeout=_PATIENCE_SECONDS)
-        except TimeoutError:  # the worker that holds the result has gone, or has frozen
-            result = None
-        if result is None:
-            self._deaths[task.number] += task.worker not in self._workers()
-            if self._deaths[task.number] > _MOST_DEATHS:
-                raise BigdpError(_DYING)
-            return queue.append(task.number)
+        except (TimeoutError, distributed.KilledWorker):  # the worker has gone, or has frozen, since the task ended
+            return None
         self._longest = max(self._longest, time.monotonic() - task.began)
         for repeat in [other for other, own in running.items() if own.number == task.number]:
             self._abandoned[repeat] = running.pop(repeat).worker
-        while task.number in queue:
-            queue.remove(task.number)
-        yield items[task.number], result[0]
+        return (result,)
 
     def _idle_workers(self, running: dict[Any, _Task]) -> list[str]:
         present = self._workers()
@@ -168,7 +173,7 @@ class Cluster:
         usable = [worker for worker in present if self._usable.get(worker)]
         if not usable and not self._probes.keys() & present:
             self._remind()
-        self._abandoned = {future: worker for future, worker in self._abandoned.items() if not future.done()}
+        self._abandoned = {x: worker for x, worker in self._abandoned.items() if not x.done() and worker in present}
         busy = {task.worker for task in running.values()} | set(self._abandoned.values())
         return [worker for worker in usable if worker not in busy]
 
@@ -199,10 +204,12 @@ class Cluster:
         if self._client.status != "running":
             raise ConnectionError(f"the client is {self._client.status}")
         self._present = list(self._client.nthreads())
+        for worker in self._usable.keys() - self._present:  # another may start at the same address
+            del self._usable[worker]
         return self._present
 
-    def _submit(self, worker: str, function: Callable[..., Any], *arguments: Any, movable: bool = False) -> Any:
-        future = self._client.submit(function, *arguments, pure=False, workers=[worker], allow_other_workers=movable)
+    def _submit(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        future = self._client.submit(function, *arguments, pure=False, workers=[worker])
         future.add_done_callback(lambda _: self._news.set())  # distributed.wait works only with the default client
         return future
 
@@ -221,8 +228,6 @@ class Cluster:
     def _reporting(self) -> Iterator[None]:
         try:
             yield
-        except distributed.KilledWorker as error:
-            raise BigdpError(_DYING) from error
         except (ConnectionError, CommClosedError, distributed.CancelledError) as error:
             raise BigdpError(
                 f"The connection to the dask scheduler was lost ({error}). The last checkpoint is safe: run the same "

@@ -36,13 +36,8 @@ def probe(path: str) -> Facts:
     return Facts(VERSION, socket.gethostname(), threads, limit, default_memory(), baseline(threads), sees_path)
 
 
-def run_task(accepted: frozenset[str], payload: bytes, item: Any) -> tuple[Any] | None:
-    """None if dask has moved the task to a worker that the client has not checked and accepted.
-
-    `payload` comes from the client of this solve, as all dask tasks do; never from a store.
-    """
-    if get_worker().address not in accepted:
-        return None
+def run_task(payload: bytes, item: Any) -> Any:
+    """`payload` comes from the client of this solve, as all dask tasks do; never from a store."""
     function, shared = pickle.loads(payload)
     with _one_at_a_time:
-        return (function(shared, item),)
+        return function(shared, item)
