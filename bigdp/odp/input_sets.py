@@ -1,7 +1,7 @@
 """The input set that an `opt_ctrl` or `opt_dstb` implies. The speeds, and so the time step, are bounded over it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,10 +13,10 @@ from bigdp.odp.ranges import outcomes, proved_range
 from bigdp.symbolic.evaluate import evaluate
 from bigdp.symbolic.expr import ZERO, Expr, make, select, symbol
 
-_SLACK = 1e-4
+_SAMPLES, _SLACK = 2**15, 1e-4
 
-# Random times, states and gradients: moderate gradients first, then huge and tiny ones.
-Samples = tuple[dict[str, np.ndarray], dict[str, np.ndarray]]
+# (how many, decades of gradient) -> random times, states and gradients
+Samples = Callable[[int, float], dict[str, np.ndarray]]
 
 
 @dataclass
@@ -102,7 +102,7 @@ def _add_interval(inputs: Inputs, law: Expr, low: Expr, high: Expr) -> Expr:
 
 def _add_sampled(inputs: Inputs, law: Expr, name: str, samples: Samples) -> Expr:
     """A bound found by trial. Past it the input turns to NaN, which stops the solve."""
-    moderate, extreme = (np.asarray(evaluate([law], sample)[0]) for sample in samples)
+    moderate, extreme = (np.asarray(evaluate([law], samples(_SAMPLES, decades))[0]) for decades in (2, 7))
     values = np.concatenate([moderate, extreme])
     if np.isnan(moderate).all() or not np.nanmax(abs(values)) <= 10 * np.nanmax(abs(moderate)) < math.inf:
         raise InputError(

@@ -75,7 +75,8 @@ class OldReachability(Reachability):
     def __init__(
         self, system: Converted, grid: Grid, fields: dict[str, Any], modes: Modes, stops: np.ndarray, **settings: Any
     ) -> None:
-        super().__init__(system, grid, np.zeros(1), goal=system.goal or "reach", times=stops, **settings)
+        plain = system.without_optima() if system.is_standard else system
+        super().__init__(plain, grid, np.zeros(1), goal=system.goal or "reach", times=stops, **settings)
         self._fields, self._modes, self.stops = fields, modes, self.times
         self.is_sliced = any(isinstance(field, list) for field in fields.values())
 

@@ -3,27 +3,23 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from bigdp.errors import InputError
 from bigdp.model import checks
-from bigdp.model.game import derive_game
 from bigdp.model.grid import MAX_AXES, Grid
 from bigdp.model.sets import Product
 from bigdp.model.system import System, trace_system
+from bigdp.odp import optima
 from bigdp.odp.grid import native_grid
-from bigdp.odp.input_sets import Inputs, Samples, derive_inputs
+from bigdp.odp.input_sets import Inputs, derive_inputs
 from bigdp.odp.program import run_callback
 from bigdp.odp.tensors import Entries, Given, flattened
-from bigdp.symbolic.evaluate import named
 from bigdp.symbolic.expr import TIME, Expr, const, substitute, symbols
 from bigdp.symbolic.linear import linear_terms
 from bigdp.symbolic.trace import as_tuple, trace
 from bigdp.symbolic.traced import Traced, unwrap
-
-_SAMPLES = 2**15
 
 
 def arity(method: Callable[..., Any]) -> int:
@@ -76,6 +72,7 @@ class Converted(System):
     """A system whose methods replay expressions. `goal` is the one that its inputs are optimal for, if any."""
 
     goal: str | None = None
+    is_standard = False  # whether `without_optima` has the same Hamiltonian
 
     def __init__(self, rates: Sequence[Expr], control: Inputs, disturbance: Inputs) -> None:
         self._rates, self._control, self._disturbance = rates, control, disturbance
@@ -121,7 +118,8 @@ def convert(model: Any, grid: Grid, span: tuple[float, float] | None, forward: b
     changes = {TIME: const(0) if span is None else first + TIME if forward else first - TIME}
     changes |= {slope: -slope for slope in symbols("p", grid.ndim) if forward}
     rates = substitute(old.rates, changes)
-    samples = _samples(grid, (last - first) * (1 if forward else -1))
+    last_time = (last - first) * (1 if forward else -1)
+    samples = partial(optima.sample, grid, last_time)
     players = []
     entries: dict[Expr, Expr] = {}
     for letter, method, laws in (("u", "opt_ctrl", old.control), ("d", "opt_dstb", old.disturbance)):
@@ -132,37 +130,15 @@ def convert(model: Any, grid: Grid, span: tuple[float, float] | None, forward: b
         players.append(derive_inputs(substitute(laws, changes), letter, f"{name}.{method}", affine, samples))
         entries |= {names[k]: entry for k, entry in players[-1].entries.items()}
     system = type(name, (Converted,), {})(substitute(rates, entries), *players)
-    system.goal = _goal_of(system, grid, forward, last - first)
-    system.check_optima = system.goal is not None
+    traced = trace_system(system, grid.ndim)
+    system.goal = goal = optima.goal_of(traced, grid, last_time)
+    system.check_optima = goal is not None
+    system.is_standard = goal is not None and optima.has_derived_hamiltonian(traced, grid, goal, last_time)
     return system
 
 
 def _is_affine(rates: Sequence[Expr], one: Expr) -> bool:
     return all(atom.op in ("const", "symbol") for rate in rates for atom in linear_terms(rate, {one.value}))
-
-
-def _samples(grid: Grid, last_time: float) -> Samples:
-    rng = np.random.default_rng(0)
-
-    def sample(powers: tuple[float, float]) -> dict[str, np.ndarray]:
-        shape = (_SAMPLES, grid.ndim)
-        states = grid.lower + np.clip(rng.uniform(-0.2, 1.2, shape), 0, 1) * np.subtract(grid.upper, grid.lower)
-        # Many gradients lie along an axis or in a plane, where the extremes of an input tend to be.
-        slopes = rng.normal(size=shape) * (rng.random(shape) < 0.6) * 10 ** rng.uniform(*powers, (_SAMPLES, 1))
-        return {"t": last_time * rng.random(_SAMPLES), **named("x", states.T), **named("p", slopes.T)}
-
-    return sample((-2, 2)), sample((-7, 7))
-
-
-def _goal_of(system: System, grid: Grid, forward: bool, horizon: float) -> str | None:
-    traced = trace_system(system, grid.ndim)
-    for goal in ("reach", "avoid"):
-        try:
-            derive_game(traced, grid, goal=goal, forward=forward, horizon=horizon)
-        except InputError:
-            continue
-        return goal
-    return None
 
 
 def to_system(dynamics_obj: Any, grid: Any = None) -> System:

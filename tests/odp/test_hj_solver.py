@@ -6,7 +6,7 @@ from odp_models import Drift, OldDrift, Steered, bang, native, plane
 
 import bigdp
 from bigdp.errors import InputError
-from bigdp.odp import arrays
+from bigdp.odp import arrays, optima
 from bigdp.odp.reachability import HJSolver
 from bigdp.odp.shapes import CylinderShape, Lower_Half_Space, Union
 
@@ -80,7 +80,10 @@ def test_callbacks_see_the_look_back_time():
         assert values[15, 10] == pytest.approx(9 + sign * (1.2**2 - 1) / 2, abs=1e-4)
 
 
-def test_forward_negates_the_hamiltonian_but_not_the_switches():
+@pytest.mark.parametrize("closed_forms", [True, False])
+def test_forward_negates_the_hamiltonian_but_not_the_switches(closed_forms, monkeypatch):
+    monkeypatch.setattr(optima, "has_derived_hamiltonian", lambda *args: closed_forms)
+
     class Spreading(OldDrift):
         def opt_ctrl(self, t, state, spat_deriv):
             return (bang(-spat_deriv[1], -0.5, 1),)

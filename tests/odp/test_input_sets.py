@@ -133,6 +133,25 @@ def test_a_disc_matches_the_native_ball():
         )
 
 
+def test_inputs_give_way_to_closed_forms_only_where_they_are_the_same():
+    def flipped_in_a_sliver(t, x, p):
+        return bang(hcl.select(my_abs(x[0]) < 1e-6, -p[0], p[0]), -1, 1), 0
+
+    def dead_zone(t, x, p):
+        return hcl.select(p[0] > 1e-9, -1, hcl.select(p[0] < -1e-9, 1, 0)), 0
+
+    def askew(t, x, p):
+        return bang(p[0] + 1e-3 * p[1], -1, 1), 0
+
+    assert to_system(OldDrift()).is_standard and to_system(Steered(guarded_disc), 2).is_standard
+    assert not any(to_system(Steered(law), 2).is_standard for law in (flipped_in_a_sliver, dead_zone, askew))
+    grid = plane((5, 5))
+    values = HJSolver(
+        Steered(flipped_in_a_sliver), grid, grid.vs[0] + 5, [0, 0.1], {"TargetSetMode": "none"}, False, "low"
+    )
+    assert values[1:4, 0] == pytest.approx([3.9, 5.1, 5.9])
+
+
 def test_an_unbounded_input_is_refused():
     with pytest.raises(InputError, match="no bound on entry 0 of Steered.opt_ctrl"):
         to_system(Steered(lambda t, x, p: (-p[0], 0)), 2)

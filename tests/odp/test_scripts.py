@@ -141,3 +141,10 @@ def test_install_and_the_command(tmp_path):
     ):
         done = subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True)
         assert (done.returncode, done.stdout.strip()) == (0, output), done.stderr
+
+
+def test_the_two_styles_in_the_docs_agree():
+    page, names = (Path(__file__).parents[2] / "docs" / "optimized-dp.md").read_text(), {}
+    bigdp.odp.install()
+    exec("".join(block.split("```")[0] for block in page.split("```python")[1:]), names)
+    assert np.quantile(abs(names["old"] - names["new"]), 0.99) < 1e-5 and names["old"].min() < 0
