@@ -3,7 +3,6 @@
 import numpy as np
 
 from bigdp.kernels.stencil import Stencil
-from bigdp.symbolic.expr import walk
 
 # Cycles for one vector on a recent x86 core. Anything unlisted is a library call for each lane.
 _CYCLES = {
@@ -19,7 +18,7 @@ _BYTES_PER_SECOND = 2.0e10
 
 def seconds_per_node(stencil: Stencil) -> float:
     """For one stage on one core."""
-    cycles = sum(_CYCLES.get(current.op, _CALL_CYCLES) for current in walk(stencil.roots))
+    cycles = sum(_CYCLES.get(current.op, _CALL_CYCLES) for current in stencil.operations)
     shape, itemsize = stencil.grid.shape, np.dtype(stencil.chunking.dtype).itemsize
     spans = itemsize * np.cumprod(np.array((1, *shape[::-1]), float))
     streams = 2 * stencil.halo * np.sum(2 * stencil.halo * spans[:-1] > _CACHED_BYTES) + 3 * (spans[-1] > _CACHED_BYTES)

@@ -12,6 +12,7 @@ from bigdp.symbolic.samples import Samples
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg", "and": "and_", "or": "or_",
                  "select": "select"}  # fmt: skip
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "rint": "rint"}
+_KEEP_FINITE = {"min", "max", "neg", "abs", "add", "sub"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 
 
@@ -19,7 +20,7 @@ class Emitter:
     """Emits each node of some expressions once. They must have been through `lowering.lower`.
 
     `leaf` supplies a symbol's vector when it is first needed, and `arrays` the address of each Samples.
-    `finite` names the symbols that are never NaN, for which min and max are one instruction.
+    `finite` names the symbols that are always finite, for which min and max are one instruction.
     """
 
     def __init__(
@@ -32,7 +33,7 @@ class Emitter:
         self._finite: set[Expr] = set()
         self._fused: dict[Expr, Expr] = {}  # a sum, and the product that is computed inside it
         for current in order:
-            keeps_finite = current.op in ("min", "max", "neg", "abs") and self._finite.issuperset(current.args)
+            keeps_finite = current.op in _KEEP_FINITE and self._finite.issuperset(current.args)
             if keeps_finite or current.op == "const" or (current.op == "symbol" and current.value in finite):
                 self._finite.add(current)
             products = [arg for arg in current.args if arg.op == "mul" and uses[arg] == 1]

@@ -7,22 +7,24 @@ returns the largest change, or NaN if any new value is not finite. `frame` is th
 """
 
 import math
-import re
 from collections.abc import Set
+from functools import partial
 
 from llvmlite import ir
 
 from bigdp.kernels.emit import Emitter
+from bigdp.kernels.phases import TAP, Phase
 from bigdp.kernels.stencil import SEGMENT, Stencil
 from bigdp.kernels.taps import Geometry, OuterAxis, Place, Taps, long_row_taps, row_taps
 from bigdp.kernels.vector import F64, Code, Int, Value, Variable
 from bigdp.symbolic.expr import walk
 
 FUNCTION = "bigdp_update"
+_BLOCK = 256  # nodes of a row that go through the phases together
 
 
 def assembly(stencil: Stencil, finite: Set[str]) -> str:
-    """The kernel in LLVM's text form. `finite` names the tables that hold no NaN."""
+    """The kernel in LLVM's text form. `finite` names the tables that hold only finite numbers."""
     nest = _Nest(stencil, finite)
     nest.build()
     return str(nest.code.module)
@@ -49,6 +51,8 @@ class _Nest:
         counts, widths = self.chunking.counts, self.chunking.chunk
         self.origin = [chunk // math.prod(counts[a + 1 :]) % counts[a] * widths[a] for a in range(len(counts))]
         self.extent = [(n - start).at_most(c) for n, start, c in zip(self.chunking.shape, self.origin, widths)]
+        block = ir.ArrayType(code.vector, _BLOCK // code.lanes)
+        self.scratch = {name: code.address(code.stack(block)) for phase in stencil.phases for name in phase}
         self.poison, self.largest = Variable(code, code.number(0)), Variable(code, code.number(0))
 
     def build(self) -> None:
@@ -88,8 +92,16 @@ class _Nest:
                 uniform[name] = code.splat(code.load_one(self.tables[name], position * code.itemsize))
         length = self.extent[-1] if stencil.is_long else code.int(stencil.row)
         begin, end = (segment * SEGMENT, ((segment + 1) * SEGMENT).at_most(length)) if stencil.is_long else (0, length)
-        with code.repeat(begin, end, lambda: code.lanes) as node:
-            self._compute(_Vector(self, node, length, index, axes, starts, uniform))
+        with code.repeat(begin, end, lambda: _BLOCK) as block:
+            for phase in (*stencil.phases, None):
+                with code.repeat(block, (block + _BLOCK).at_most(end), lambda: code.lanes) as node:
+                    vector = _Vector(self, node, node - block, length, index, axes, starts, uniform)
+                    self._compute(vector) if phase is None else self._carry(vector, phase)
+
+    def _carry(self, vector: "_Vector", phase: Phase) -> None:
+        emitter = Emitter(self.code, list(phase.values()), vector.leaf, self.arrays, self.finite)
+        for name, value in zip(phase, [emitter.emit(value) for value in phase.values()]):
+            self.code.store(value, self.scratch[name], vector.slot)
 
     def _compute(self, vector: "_Vector") -> None:
         """What all outputs share comes first, then a branch for each."""
@@ -121,11 +133,12 @@ class _Vector:
     """The symbols at one vector of nodes. Taps are fetched an axis at a time, as the expressions first need them."""
 
     def __init__(
-        self, nest: _Nest, node: Int, length: Int, index: list[Int], axes: dict[int, OuterAxis | None],
+        self, nest: _Nest, node: Int, in_block: Int, length: Int, index: list[Int], axes: dict[int, OuterAxis | None],
         starts: dict[str, Int], uniform: dict[str, Value],
     ) -> None:  # fmt: skip
         self.nest, self.code, self.stencil = nest, nest.code, nest.stencil
         self.length, self.index, self.axes, self.starts, self.uniform = length, index, axes, starts, uniform
+        self.slot = in_block * nest.code.itemsize
         self.number = node // nest.code.lanes
         self.node = node.at_most(length - nest.code.lanes)
         self.offset = self.node * nest.code.itemsize
@@ -138,9 +151,11 @@ class _Vector:
             return self.centre
         if name in self.uniform:
             return self.uniform[name]
+        if name in self.nest.scratch:
+            return self.code.load(self.nest.scratch[name], self.slot)
         if name in self.starts:
             return self.code.load(self.starts[name], self.offset)
-        if match := re.fullmatch(r"v(\d+)([+-]\d)", name):
+        if match := TAP.fullmatch(name):
             axis = int(match[1])
             if axis not in self._taps:
                 self._taps[axis] = self._fetch(axis)
@@ -156,19 +171,18 @@ class _Vector:
             return long_row_taps(
                 code, geometry, self.nest.place, self.here, self.nest.origin[-1] + self.node, is_inside
             )
-        near = {side: self._any_lane_near(axis, side) for side in (-1, 1)}
-        return row_taps(code, geometry, axis, self.here, self.centre, near, self.starts[f"index{axis}"] + self.offset)
+        return row_taps(code, geometry, axis, self.here, self.centre, partial(self._any_lane_near, axis), self.leaf)
 
-    def _any_lane_near(self, axis: int, side: int) -> Value:
+    def _any_lane_near(self, axis: int, sides: tuple[int, ...]) -> Value:
         code, row, halo = self.code, self.stencil.row, self.stencil.halo
         count, stride = self.stencil.grid.shape[axis], self.nest.geometry.stride(axis)
-        if count * stride == row:  # the row's first axis has its edges at the row's ends
-            return self.node < halo * stride if side < 0 else self.node > row - halo * stride - code.lanes
-        edge = range(halo) if side < 0 else range(count - halo, count)
+        if count * stride == row and len(sides) == 1:  # the row's first axis has its edges at the row's ends
+            return self.node < halo * stride if sides[0] < 0 else self.node > row - halo * stride - code.lanes
+        edge = {k if side < 0 else count - 1 - k for side in sides for k in range(halo)}
         firsts = [min(first, row - code.lanes) for first in range(0, row, code.lanes)]
         flags = [int(any((first + k) // stride % count in edge for k in range(code.lanes))) for first in firsts]
         # Where most vectors are near an edge, mending them all is cheaper than branching.
-        return (code.int(1) if sum(flags) > 0.6 * len(flags) else code.word(code.constants(flags), self.number)) > 0
+        return (code.int(1) if sum(flags) > 0.7 * len(flags) else code.word(code.constants(flags), self.number)) > 0
 
     def _coordinate(self, letter: str, axis: int) -> Value:
         """x or i along an axis that is too long for a table."""

@@ -1,6 +1,7 @@
-"""Upwind derivative schemes. Each maps the differences between neighbouring nodes to (left, right) derivatives.
+"""Upwind derivative schemes.
 
-`d` holds 2 x halo undivided differences with the node in their middle, and the results are undivided too.
+Each takes the 2 x halo + 1 values along an axis, with the node in their middle, and returns the sum and the
+difference (right - left) of its two one-sided derivatives, both times the spacing.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,43 +21,51 @@ def _gentler(left: Expr, right: Expr) -> Expr:
     return select(abs(left) <= abs(right), left, right)
 
 
+def _sum_and_gap(left: Expr, right: Expr) -> Sides:
+    return left + right, right - left
+
+
 def _least(a: Expr, b: Expr) -> Expr:
     return select(a < b, a, b)
 
 
-def upwind1(d: Sequence[Expr], spacing: float) -> Sides:
-    return d[0], d[1]
+def upwind1(v: Sequence[Expr], spacing: float) -> Sides:
+    return v[2] - v[0], (v[0] + v[2]) - v[1] * 2
 
 
-def eno2(d: Sequence[Expr], spacing: float) -> Sides:
+def eno2(v: Sequence[Expr], spacing: float) -> Sides:
+    d = differences(v)
     s = differences(d)
-    return d[1] + _gentler(s[0], s[1]) * 0.5, d[2] - _gentler(s[1], s[2]) * 0.5
+    return _sum_and_gap(d[1] + _gentler(s[0], s[1]) * 0.5, d[2] - _gentler(s[1], s[2]) * 0.5)
 
 
-def eno3(d: Sequence[Expr], spacing: float) -> Sides:
+def eno3(v: Sequence[Expr], spacing: float) -> Sides:
+    d = differences(v)
     s = differences(d)
     r = differences(s)
     left_leans, right_leans = abs(s[1]) <= abs(s[2]), abs(s[2]) <= abs(s[3])
     r01, r12, r23 = _gentler(r[0], r[1]), _gentler(r[1], r[2]), _gentler(r[2], r[3])
     left = d[2] + select(left_leans, s[1], s[2]) * 0.5 + select(left_leans, r01 * (1 / 3), r12 * (-1 / 6))
     right = d[3] - select(right_leans, s[2], s[3]) * 0.5 + select(right_leans, r12 * (-1 / 6), r23 * (1 / 3))
-    return left, right
+    return _sum_and_gap(left, right)
 
 
-def weno3(d: Sequence[Expr], spacing: float) -> Sides:
+def weno3(v: Sequence[Expr], spacing: float) -> Sides:
+    d = differences(v)
     s = differences(d)
     rough = [bend * bend + WENO_EPSILON * spacing**2 for bend in s]
-    central = (d[1] + d[2]) * 0.5
 
     def correction(outer: int) -> Expr:
         ratio = rough[outer] / rough[1]
         return (s[outer] - s[1]) / (ratio * ratio * 4 + 2)
 
-    return central + correction(0), central - correction(2)
+    left, right = correction(0), correction(2)
+    return d[1] + d[2] + left - right, -(left + right)
 
 
-def weno5(d: Sequence[Expr], spacing: float) -> Sides:
+def weno5(v: Sequence[Expr], spacing: float) -> Sides:
     """Jiang and Peng's form: a central difference and a correction, so that the two sides share most of their work."""
+    d = differences(v)
     s = differences(d)
     r = differences(s)
     bends = differences(r)
@@ -73,15 +82,14 @@ def weno5(d: Sequence[Expr], spacing: float) -> Sides:
         return (w0 * outer_bend + w2 * inner_bend) / (w0 * 3 + w1 * 18 + w2 * 9)
 
     inner_bend = bends[1] * 1.5
-    central = (d[2] + d[3]) * (7 / 12) - (d[1] + d[4]) * (1 / 12)
-    lean = bends[1] * (1 / 12)
+    central = (d[2] + d[3]) * (7 / 6) - (d[1] + d[4]) * (1 / 6)
     left = correction(
         smoothness(0, s[0] - s[1] * 3), smoothness(1, s[1] + s[2]), smoothness(2, s[2] * 3 - s[3]), bends[0]
     )
     right = correction(
         smoothness(3, s[4] - s[3] * 3), smoothness(2, s[3] + s[2]), smoothness(1, s[2] * 3 - s[1]), bends[2]
     )
-    return central + lean - left, central - lean + right
+    return central + (right - left), (right + left) - bends[1] * (1 / 6)
 
 
 @dataclass(frozen=True)

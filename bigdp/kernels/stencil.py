@@ -9,7 +9,9 @@ import numpy as np
 
 from bigdp.chunking import MAX_ROW, Chunking, first_row_axis
 from bigdp.kernels.lowering import lower
+from bigdp.kernels.phases import Phase, split
 from bigdp.kernels.tables import Table, hoist, table_for
+from bigdp.kernels.taps import edge_tables
 from bigdp.model.grid import Grid
 from bigdp.symbolic.expr import Expr, symbol, walk
 from bigdp.symbolic.samples import Samples
@@ -68,13 +70,27 @@ class Stencil:
     def _hoisted(self) -> tuple[tuple[Expr, ...], dict[str, Table]]:
         roots, tables = hoist([*self.outputs, *([] if self.change is None else [self.change])], self.grid)
         for axis in range(self.row_axis, self.grid.ndim) if self.halo and not self.is_long else ():
-            tables[f"index{axis}"] = table_for(symbol(f"i{axis}"), self.grid)
+            masks = edge_tables(axis, self.grid.shape[axis], self.halo)
+            tables |= {name: table_for(mask, self.grid) for name, mask in masks.items()}
         return lower(roots, self.chunking.dtype), tables
+
+    @cached_property
+    def _split(self) -> tuple[list[Phase], tuple[Expr, ...]]:
+        return split(self._hoisted[0])
+
+    @property
+    def phases(self) -> list[Phase]:
+        return self._split[0]
 
     @property
     def roots(self) -> tuple[Expr, ...]:
-        """The outputs, then any change, as the kernel computes them."""
-        return self._hoisted[0]
+        """The outputs, then any change, as the kernel computes them after its phases."""
+        return self._split[1]
+
+    @property
+    def operations(self) -> list[Expr]:
+        """Every node of the phases and the roots."""
+        return walk([*(value for phase in self.phases for value in phase.values()), *self.roots])
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -83,7 +99,7 @@ class Stencil:
     @cached_property
     def arrays(self) -> Sequence[Samples]:
         """Those that the kernel gathers from."""
-        return list(dict.fromkeys(current.value for current in walk(self.roots) if current.op == "take"))
+        return list(dict.fromkeys(current.value for current in self.operations if current.op == "take"))
 
     def table_bytes(self, timed: bool) -> int:
         entries = sum(table.size for table in self.tables.values() if table.timed == timed)

@@ -9,7 +9,7 @@ import numpy as np
 from bigdp.chunking import MAX_ROW, first_row_axis
 from bigdp.model.grid import Grid
 from bigdp.symbolic.evaluate import Evaluator
-from bigdp.symbolic.expr import CONDITIONS, Expr, axes_of, rebuild, select, substitute, symbol, walk
+from bigdp.symbolic.expr import CONDITIONS, Expr, axes_of, make, rebuild, select, substitute, symbol, walk
 
 END_TIME = symbol("end")  # of the step; `t` is the time of the stage
 _TIMES = frozenset({"t", END_TIME.value})
@@ -84,6 +84,11 @@ def _folded(current: Expr) -> Expr:
     if current.op == "abs" and is_scaled(current.args[0]):
         value, factor = current.args[0].args
         return abs(value) * abs(factor)
+    if current.op == "sqrt" and is_scaled(current.args[0]) and current.args[0].args[1].value > 0:
+        return make("sqrt", current.args[0].args[0]) * make("sqrt", current.args[0].args[1])
+    if current.op in ("add", "mul") and all(map(is_scaled, current.args)):
+        (a, first), (b, second) = (part.args for part in current.args)
+        return a * b * (first * second) if current.op == "mul" else (a + b * (second / first)) * first
     if current.op == "mul":
         for part, other in (current.args, current.args[::-1]):
             if is_scaled(part) and is_known(other):

@@ -5,12 +5,14 @@ edge + k sign(edge) abs(edge - inner); on a periodic axis, neighbours wrap inste
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from llvmlite import ir
 
 from bigdp.chunking import Chunking
 from bigdp.kernels.vector import Code, Int, Value, Variable
+from bigdp.symbolic.expr import Expr, minimum, symbol
 
 Taps = dict[int, Value]  # by distance along the axis; 0 is the node itself
 
@@ -100,31 +102,59 @@ class OuterAxis:
             taps[side * k].set(code.intrinsic("fmuladd", beyond, slope, taps[side * k].get()))
 
 
+def edge_tables(axis: int, count: int, halo: int) -> dict[str, Expr]:
+    """What `row_taps` looks up. Masks are negative where they hold, since a blend reads the sign bit alone."""
+    index = symbol(f"i{axis}")
+    gaps = {-1: index, 1: (count - 1) - index}
+    tables = {f"past{axis}{side * k:+d}": gap - k for side, gap in gaps.items() for k in range(1, halo + 1)}
+    nearer = minimum(*gaps.values())
+    return tables | {f"past{axis}_{k}": nearer - k for k in range(2, halo + 1)}
+
+
 def row_taps(
-    code: Code, geometry: Geometry, axis: int, here: Int, centre: Value, near: dict[int, Value], indices: Int
-) -> Taps:
-    """For an axis inside the row. `near[side]` is whether any lane is near that edge; `indices` points at theirs."""
-    step, count = geometry.stride(axis) * code.itemsize, geometry.chunking.shape[axis]
+    code: Code, geometry: Geometry, axis: int, here: Int, centre: Value, near: Callable[[tuple[int, ...]], Value],
+    table: Callable[[str], Value],
+) -> Taps:  # fmt: skip
+    """For an axis inside the row, where lanes differ. `near(sides)` is whether any lane is near those edges."""
+    step, count, halo = geometry.stride(axis) * code.itemsize, geometry.chunking.shape[axis], geometry.halo
     loaded = {0: centre} | {k: code.load(here, k * step) for k in geometry.offsets}
     taps = {k: Variable(code, loaded[k]) for k in geometry.offsets}
-    for side in (-1, 1):
-        with code.ir.if_then(near[side]):
-            index = code.load(indices)
-            gap = index if side < 0 else code.ir.fsub(code.number(count - 1), index)
-            edge, inner = centre, loaded[-side]
-            for k in range(1, geometry.halo):
+
+    def past(k: int) -> Value:
+        """Minus the number of nodes by which tap k lies past the edge."""
+        return table(f"past{axis}{k:+d}")
+
+    def ghosts(sides: tuple[int, ...]) -> dict[int, Value]:
+        """With both sides, each lane works from the edge that it is near."""
+
+        def outward(k: int) -> Value:
+            toward = loaded[sides[-1] * k]
+            return code.where_negative(past(-halo), loaded[-k], toward) if len(sides) == 2 and k else toward
+
+        beyond = [table(f"past{axis}_{k}") if len(sides) == 2 else past(sides[0] * k) for k in range(2, halo + 1)]
+        edge, inner = centre, outward(-1)
+        if beyond:
+            gap = code.ir.fadd(beyond[0], code.number(2))
+            for k in range(1, halo):
                 is_there = code.ir.fcmp_ordered("==", gap, code.number(k))
-                edge = code.ir.select(is_there, loaded[side * k], edge)
-                inner = code.ir.select(is_there, loaded[side * (k - 1)], inner)
-            slope = _slope(code, edge, inner)
-            for k in range(1, geometry.halo + 1):
-                if geometry.wraps[axis]:
-                    outside = code.load(here, side * (k - count) * step)
-                else:
-                    beyond = code.number(1) if k == 1 else code.ir.fsub(code.number(k), gap)
-                    outside = code.intrinsic("fmuladd", beyond, slope, edge)
-                is_outside = code.ir.fcmp_ordered("<", gap, code.number(k))
-                taps[side * k].set(code.ir.select(is_outside, outside, loaded[side * k]))
+                edge, inner = (
+                    code.ir.select(is_there, outward(k), edge),
+                    code.ir.select(is_there, outward(k - 1), inner),
+                )
+        slope = _slope(code, edge, inner)
+        values = [code.intrinsic("fmuladd", code.ir.fneg(nodes), slope, edge) for nodes in beyond]
+        return {side * k: value for side in sides for k, value in enumerate([code.ir.fadd(edge, slope), *values], 1)}
+
+    # On a short axis most vectors are near both edges, and one set of ghosts can serve the two.
+    is_short = count * geometry.stride(axis) < 3 * code.lanes and count >= 2 * halo
+    for sides in [(-1, 1)] if is_short else [(-1,), (1,)]:
+        with code.ir.if_then(near(sides)):
+            own = [side * k for side in sides for k in range(1, halo + 1)]
+            wrapped = {
+                k: code.load(here, (k - count if k > 0 else k + count) * step) for k in own if geometry.wraps[axis]
+            }
+            for k, outside in (wrapped or ghosts(sides)).items():
+                taps[k].set(code.where_negative(past(k), outside, loaded[k]))
     return {k: tap.get() for k, tap in taps.items()}
 
 

@@ -161,6 +161,10 @@ class Code:
     def intrinsic(self, name: str, *args: Value) -> Value:
         return self.call(f"llvm.{name}.v{self.lanes}f{8 * self.itemsize}", *args)
 
+    def where_negative(self, mask: Value, a: Value, b: Value) -> Value:
+        is_set = self.ir.icmp_signed("<", self.ir.bitcast(mask, self.bits), ir.Constant(self.bits, None))
+        return self.ir.select(is_set, a, b)
+
     def larger(self, a: Value, b: Value) -> Value:
         """One instruction; b if either is NaN."""
         return self.ir.select(self.ir.fcmp_ordered(">", a, b), a, b)

@@ -196,6 +196,15 @@ def total(terms: Iterable[Operand]) -> Expr:
     return reduce(lambda a, b: a + b, map(as_expr, terms), ZERO)
 
 
+def summands(expression: Expr) -> list[Expr]:
+    """The terms of a sum that `total` made."""
+    terms = []
+    while expression.op == "add":
+        expression, last = expression.args
+        terms.append(last)
+    return [expression, *reversed(terms)]
+
+
 def norm(terms: Sequence[Expr]) -> Expr:
     return abs(terms[0]) if len(terms) == 1 else make("sqrt", total(term * term for term in terms))
 

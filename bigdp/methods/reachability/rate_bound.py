@@ -8,7 +8,7 @@ import numpy as np
 from bigdp.errors import NumericalError
 from bigdp.model.grid import Grid
 from bigdp.symbolic.evaluate import Evaluator
-from bigdp.symbolic.expr import TIME, Expr, axes_of, symbol, total
+from bigdp.symbolic.expr import TIME, Expr, axes_of, summands, symbol, total
 from bigdp.symbolic.intervals import enclose
 
 _EXACT_NODES = 2**25
@@ -24,7 +24,7 @@ class RateBound:
     """
 
     def __init__(self, speeds: tuple[Expr, ...], grid: Grid) -> None:
-        terms = [term / spacing for speed, spacing in zip(speeds, grid.spacing) for term in _summands(speed)]
+        terms = [term / spacing for speed, spacing in zip(speeds, grid.spacing) for term in summands(speed)]
         parts = [_Part(total(group), grid) for group in _sharing_axes(terms)]
         self._timed = [part for part in parts if part.timed]
         self._steady = sum(part.largest(0, 0) for part in parts if not part.timed)
@@ -33,10 +33,6 @@ class RateBound:
     def over(self, start: float, end: float) -> float:
         """Over all nodes, and all times between these two."""
         return self._steady + sum(part.largest(min(start, end), max(start, end)) for part in self._timed)
-
-
-def _summands(speed: Expr) -> list[Expr]:
-    return [speed] if speed.op != "add" else list(speed.args)
 
 
 def _sharing_axes(terms: list[Expr]) -> list[list[Expr]]:

@@ -1,16 +1,15 @@
 """The arithmetic of a reachability solve: the initial value, and one Runge-Kutta stage."""
 
-import uuid
-
 from bigdp.chunking import Chunking
 from bigdp.engine.stepping.workload import Stage
 from bigdp.errors import NumericalError
-from bigdp.kernels.kernel import Call, Kernel
-from bigdp.kernels.schemes import SCHEMES, differences
+from bigdp.kernels.kernel import Call, Kernel, compiled
+from bigdp.kernels.phases import last_tap_axis
+from bigdp.kernels.schemes import SCHEMES
 from bigdp.kernels.stencil import CENTRE, Stencil, tap
 from bigdp.kernels.tables import END_TIME
 from bigdp.model.reachability import HALOS, TracedReachability
-from bigdp.symbolic.expr import TIME, Expr, substitute, symbol, symbols
+from bigdp.symbolic.expr import TIME, Expr, substitute, summands, symbol, symbols, total
 
 _BASE, _DT, _KEEP = symbol("previous"), symbol("dt"), symbol("keep")
 
@@ -21,11 +20,11 @@ def rate_of_change(problem: TracedReachability) -> Expr:
     offsets = range(-HALOS[scheme], HALOS[scheme] + 1)
     slopes, dissipation = {}, []
     for axis, (slope, speed, spacing) in enumerate(zip(symbols("p", grid.ndim), problem.game.speeds, grid.spacing)):
-        left, right = SCHEMES[scheme].derivatives(differences([tap(axis, k) for k in offsets]), spacing)
-        slopes[slope] = (left + right) * (0.5 / spacing)
-        dissipation.append((right - left) * (speed * (0.5 / spacing)))
-    # Dissipation first: it visits the axes in turn, so few vectors are alive at once.
-    return sum(dissipation[1:], dissipation[0]) + substitute([problem.game.hamiltonian], slopes)[0]
+        both, gap = SCHEMES[scheme].derivatives([tap(axis, k) for k in offsets], spacing)
+        slopes[slope] = both * (0.5 / spacing)
+        dissipation.append(gap * (speed * (0.5 / spacing)))
+    terms = [*dissipation, *substitute(summands(problem.game.hamiltonian), slopes)]
+    return total(sorted(terms, key=last_tap_axis))  # so that one running sum passes from axis to axis
 
 
 class ReachabilityUpdate:
@@ -35,7 +34,6 @@ class ReachabilityUpdate:
         self._grid, self._sign = problem.grid, 1 if problem.settings["direction"] == "forward" else -1
         self._stages = SCHEMES[problem.settings["scheme"]].stages
         self._kernels: tuple[Kernel, Kernel] | None = None
-        self.token = uuid.uuid4()  # survives pickling
 
         def arrays_in(expression: Expr) -> tuple[str, ...]:
             return tuple(name for name in problem.fields if name in expression.symbols and name not in fields)
@@ -61,7 +59,7 @@ class ReachabilityUpdate:
         return {**vars(self), "_kernels": None}
 
     def compile(self) -> None:
-        self._kernels = self._kernels or _compiled(self)
+        self._kernels = compiled(self.start), compiled(self.step)
 
     def call(self, stage: Stage) -> Call:
         assert self._kernels is not None
@@ -83,14 +81,3 @@ class ReachabilityUpdate:
             f"NaN or overflow appeared at time t={self._sign * stage[0].end:.6g} (duration {stage[0].end:.6g}), state "
             f"({state}). Check the dynamics, target and obstacle there; for very large values use dtype float64."
         )
-
-
-_latest: dict[uuid.UUID, tuple[Kernel, Kernel]] = {}
-
-
-def _compiled(update: ReachabilityUpdate) -> tuple[Kernel, Kernel]:
-    """A worker gets a new copy of the update with every task, and need not fill its tables for each."""
-    kernels = _latest.get(update.token) or (Kernel(update.start), Kernel(update.step))
-    _latest.clear()
-    _latest[update.token] = kernels
-    return kernels
