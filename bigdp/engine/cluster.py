@@ -80,7 +80,8 @@ class Cluster:
                 raise InputError(f"Worker {worker} {fault}")
         self._usable, self._planned_for = dict.fromkeys(facts, True), len(facts)
         count = min(own.threads for own in facts.values()) if threads is None else int(threads)
-        return Resources(self._memory, count, max(own.baseline for own in facts.values()), len(facts))
+        baseline = max(own.baseline for own in facts.values())
+        return Resources(self._memory, count, baseline, len(facts), len(facts) / len(sharing))
 
     def grown_to(self) -> int | None:
         """The number of workers, if it has grown a good deal since it was last asked for."""

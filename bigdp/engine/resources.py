@@ -26,6 +26,7 @@ class Resources:
     threads: int
     baseline: int  # what the process takes before any grid data
     workers: int = 1  # processes like this one
+    workers_per_host: float = 1  # these share one disk, or one link to the file system
 
     @property
     def spare(self) -> int:

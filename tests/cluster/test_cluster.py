@@ -93,7 +93,7 @@ def test_results_are_those_of_one_machine(client, store, settings, checkpoint_ev
 
 def test_the_least_budget_of_a_worker_gives_the_same(client, store, monkeypatch):
     resources = executor.Resources
-    monkeypatch.setattr(executor, "Resources", lambda memory, threads, _, count: resources(memory, threads, 0, count))
+    monkeypatch.setattr(executor, "Resources", lambda memory, threads, _, *more: resources(memory, threads, 0, *more))
     assert_right(solve(cases.problem(), store, client, memory=cases.budget("one stage")), cases.problem(), store)
     assert "1 stage per pass" in read_status(store)["last_run"]["plan"]["strategy"]
 

@@ -206,6 +206,7 @@ class _Planner:
         cpu = moved.computed * stage_seconds(self.work, self.conditions)
         disk = DiskSpeed().seconds(moved.read * size, moved.written * size)
         disk = (disk + (moved.read + moved.written) * self.chunking.count * _FILE_SECONDS / 4) / workers
+        disk *= self.conditions.resources.workers_per_host
         seconds = overlapped(cpu, disk) if schedule.sweep.ahead else cpu + disk
         # Stopping in the middle of a step takes some disk beyond two grids, so it must pay well.
         return seconds * idle_factor(schedule, workers) * (1 if schedule.steps else 1.15)
