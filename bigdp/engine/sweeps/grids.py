@@ -34,7 +34,8 @@ class SweptGrid(ABC):
 
     def prepare(self, update: Update) -> None:
         began = time.monotonic()
-        update.prepare()
+        with self.job.watch.interruptible():
+            update.prepare()
         self.job.timings["compile_seconds"] += time.monotonic() - began
 
     def survey(self, update: Update) -> None:

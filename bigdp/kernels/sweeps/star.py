@@ -1,4 +1,4 @@
-"""A kernel that lowers each node to a function of its nearest neighbours. Nodes at or below zero are fixed."""
+"""A kernel that lowers each node to a function of its nearest neighbours."""
 
 import math
 import re
@@ -10,13 +10,14 @@ from bigdp.kernels.emit import Emitter
 from bigdp.kernels.sweeps.nest import Nest
 from bigdp.kernels.sweeps.program import Program
 from bigdp.kernels.taps import Geometry, Place, distance
-from bigdp.kernels.vector import Int, Value
+from bigdp.kernels.vector import I32, Int, Value, Variable
 from bigdp.model.grid import Grid
 from bigdp.symbolic.expr import Expr, symbol
 
 CENTRE = symbol("v")
+BEFORE = symbol("before")  # the node as the sweep found it: what depends on this alone is not repeated
 WALL = -math.inf  # what lies past the end of an axis that does not wrap
-_SHORT_AXIS = 128
+_REPEATS_ON_SHORT_AXES = 2  # a row of several short axes gains little from more
 
 
 def neighbour(axis: int, side: int) -> Expr:
@@ -33,16 +34,15 @@ def star_program(estimate: Expr, grid: Grid, chunking: Chunking) -> Program:
 class StarNest(Nest):
     """Returns the largest fall. The frame's own word is the address of a row full of WALL.
 
-    A row sees the new values of the rows before it. Within a short row, all nodes see the old ones, so that vectors
-    need not wait for each other. Along a long row that would take a sweep for every node, so there each vector sees
-    the one before it, and is repeated while it falls by more than `settled`.
+    Each vector sees the new values of those before it. Its own lanes see each other's by repetition, in registers,
+    for as long as one falls by more than `settled`. The estimate is never below `least`, so vectors that are at or
+    below that are passed over.
     """
 
-    def __init__(self, program: Program, settled: float) -> None:
+    def __init__(self, program: Program, least: float, settled: float) -> None:
         super().__init__(program)
-        self._settled, self._wall = settled, self.code.word(self.frame, 3)
-        self._geometry = Geometry(self.chunking, program.grid.wraps, 1)
-        self._is_long = program.row_axis == program.grid.ndim - 1 and program.grid.shape[-1] > _SHORT_AXIS
+        self._least, self._settled, self._wall = least, settled, self.code.word(self.frame, 3)
+        self._geometry, self._last = Geometry(self.chunking, program.grid.wraps, 1), program.grid.ndim - 1
         self._steps: dict[tuple[int, int], tuple[Int, Value]] = {}  # bytes to each neighbour, and if it is a wall
         self._beside: dict[tuple[int, int], Int] = {}  # the rows next to this one, and the nodes past its ends
 
@@ -57,43 +57,46 @@ class StarNest(Nest):
         return distance(self.code, self._geometry, place, axis, index, end), end.equals(index)
 
     def build(self) -> None:
-        code, last = self.code, self.program.grid.ndim - 1
+        code, last = self.code, self._last
         with self.rows():
-            self._target = self.new + self.first * code.itemsize
-            self._source = self._target if self._is_long else self.old + self.first * code.itemsize
+            self._row = self.new + self.first * code.itemsize
             for key, (step, is_wall) in self._steps.items():
-                self._beside[key] = self.choose(is_wall, self._wall, self._target + step)
+                self._beside[key] = self.choose(is_wall, self._wall, self._row + step)
             for side, end in ((-1, code.int(0)), (1, self.length - 1)) if self.program.row_axis == last else ():
                 step, is_wall = self._step(last, self.origin[last] + end, side)
-                self._beside[last, side] = self.choose(is_wall, self._wall, self._target + end * code.itemsize + step)
+                self._beside[last, side] = self.choose(is_wall, self._wall, self._row + end * code.itemsize + step)
             with self.vectors():
                 self._offset = self.node * code.itemsize
-                before = code.load(self._source, self._offset)
-                with code.ir.if_then(self.any_lane(code.ir.fcmp_ordered(">", before, code.number(0)))):
-                    self._settle() if self._is_long else self._lower()
-                    fall = code.ir.fsub(before, code.load(self._target, self._offset))
-                    self.largest.set(code.larger(fall, self.largest.get()))
+                self._before = code.load(self._row, self._offset)
+                with code.ir.if_then(self._any_above(self._before, self._least)):
+                    after = self._settle()
+                    code.store(after, self._row, self._offset)
+                    self.largest.set(code.larger(code.ir.fsub(self._before, after), self.largest.get()))
 
-    def _settle(self) -> None:
-        code = self.code
-        stride = code.int(1)
-        with code.repeat(0, code.lanes + 1, lambda: stride):
-            is_moving = self.any_lane(code.ir.fcmp_ordered(">", self._lower(), code.number(self._settled)))
-            stride = self.choose(is_moving, code.int(1), code.int(code.lanes + 1))
+    def _any_above(self, vector: Value, level: float) -> Value:
+        """NaN, which is what inf falls by when it stays inf, is not above."""
+        return self.any_lane(self.code.ir.fcmp_ordered(">", vector, self.code.number(level)))
 
-    def _lower(self) -> Value:
-        """Update the current vector. Returns how far it fell: NaN where it stays infinite."""
+    def _settle(self) -> Value:
         code, roots = self.code, self.program.roots
-        self._centre = code.load(self._source, self._offset)
+        most = code.lanes + 1 if self.program.row_axis == self._last else _REPEATS_ON_SHORT_AXES
+        latest, repeats = Variable(code, self._before), Variable(code, code.int(1).value)
+        again, done = code.ir.append_basic_block(), code.ir.append_basic_block()
+        code.ir.branch(again)
+        code.ir.position_at_end(again)
+        self._centre, count = latest.get(), Int(code, repeats.get())
         self._emitter = Emitter(code, roots, self.leaf, self.arrays, set())
         value = code.smaller(self._emitter.emit(roots[0]), self._centre)
-        value = code.ir.select(code.ir.fcmp_ordered(">", self._centre, code.number(0)), value, self._centre)
-        code.store(value, self._target, self._offset)
-        return code.ir.fsub(self._centre, value)
+        latest.set(value)
+        repeats.set((count + 1).value)
+        is_moving = self._any_above(code.ir.fsub(self._centre, value), self._settled)
+        code.ir.cbranch(code.ir.and_(is_moving, count < most), again, done)
+        code.ir.position_at_end(done)
+        return value
 
     def leaf(self, name: str) -> Value:
-        if name == CENTRE.value:
-            return self._centre
+        if name in (CENTRE.value, BEFORE.value):
+            return self._centre if name == CENTRE.value else self._before
         match = re.fullmatch(r"v(\d+)([+-]1)", name)
         if match is None:
             return super().leaf(name)
@@ -112,6 +115,14 @@ class StarNest(Nest):
         else:
             index, end = self._emitter.emit(program.roots[1 + axis - program.row_axis]), code.number(count - 1)
             wrapped = self._offset - side * (count - 1) * step
-            outside = code.load(self._source, wrapped) if program.grid.wraps[axis] else code.number(WALL)
-        is_end = code.ir.fcmp_ordered("==", index, end if side > 0 else ir.Constant(code.vector, None))
-        return code.ir.select(is_end, outside, code.load(self._source, self._offset + side * step))
+            outside = code.load(self._row, wrapped) if program.grid.wraps[axis] else code.number(WALL)
+        is_end = code.ir.fcmp_ordered("==", index, end if side > 0 else code.number(0))
+        inside = self._shifted(side) if axis == self._last else code.load(self._row, self._offset + side * step)
+        return code.ir.select(is_end, outside, inside)
+
+    def _shifted(self, side: int) -> Value:
+        """The current vector moved by one lane, with the next node of the row filling the gap."""
+        code, lanes = self.code, self.code.lanes
+        next_node = code.splat(code.load_one(self._row, self._offset + (lanes if side > 0 else -1) * code.itemsize))
+        order = [lane + side if 0 <= lane + side < lanes else lanes + lane for lane in range(lanes)]
+        return code.ir.shuffle_vector(self._centre, next_node, ir.Constant(ir.VectorType(I32, lanes), order))

@@ -41,7 +41,7 @@ def _for_player(system: TracedSystem, player: Player, optimum: Choice, most: int
     slopes = [p for p in symbols("p", len(system.rates)) if any(p.value in entry.symbols for entry in optimum)]
     if not slopes:
         return Candidates([optimum], None)
-    probes = [*_directions(len(slopes)), *np.zeros((player is system.control, len(slopes)))]
+    probes = [*_directions(len(slopes)), *np.zeros((int(player is system.control), len(slopes)))]
     tried = dict.fromkeys(substitute(optimum, dict(zip(slopes, probe))) for probe in probes)
     valid = [choice for choice in tried if not any(x.op == "const" and math.isnan(x.value) for x in choice)]
     return Candidates(valid, optimum)

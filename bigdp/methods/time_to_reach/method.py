@@ -20,7 +20,7 @@ from bigdp.model.time_to_reach import TracedTimeToReach
 from bigdp.symbolic.evaluate import evaluate
 from bigdp.symbolic.expr import total, walk
 
-_RISK_TOLERANCE = 1e-3
+_RISK_TOLERANCE = schemes.RISK_STEP / 2
 _SAMPLES = 4096
 _FAR_CELLS = 1e4  # times the longest axis: where Lax-Friedrichs starts from, as it cannot from infinity
 _OPERATION_SECONDS = 0.025e-9
@@ -36,13 +36,13 @@ class TimeToReachMethod:
         self._risk = schemes.risk(problem, cell_time)
         self._time = (schemes.upwind_time if is_upwind else schemes.lax_friedrichs_time)(problem, cell_time)
         self._unknown = math.inf if is_upwind else _FAR_CELLS * longest * cell_time
-        self._likely_sweeps = min(longest, 128) * (3 if is_upwind else 8)
+        self._likely_sweeps = min(max(longest, 32), 64) * (3 if is_upwind else 8)
 
     def updates(self, chunking: Chunking) -> tuple[Lowering, Lowering]:
         grid = self._problem.grid
         both = (
-            Lowering(self._risk, _RISK_TOLERANCE, grid, chunking),
-            Lowering(self._time, self._tolerance, grid, chunking),
+            Lowering(self._risk, schemes.RISK_STEP, _RISK_TOLERANCE, grid, chunking),
+            Lowering(self._time, 0.0, self._tolerance, grid, chunking),
         )
         return self._updates.setdefault(chunking, both)
 
@@ -72,6 +72,8 @@ class TimeToReachMethod:
             if sweeper.mark.details["stage"] == "risk":  # it leaves sweeps over, so that a short solve has some times
                 is_sure = sweeper.sweep_until(risk, _RISK_TOLERANCE, -(-self._limit // 2))
                 details = {"stage": "time", "risk_sweeps": sweeper.mark.steps, "risk_settled": is_sure}
+                if is_sure and sweeper.mark.steps == 1:
+                    job.progress.say("no node outside the target reaches it; does the target hold a node of the grid?")
                 sweeper.rewrite(FromRisk(self._unknown), details)
             is_settled = sweeper.sweep_until(time, self._tolerance, self._limit)
             details = sweeper.mark.details

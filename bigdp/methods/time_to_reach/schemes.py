@@ -11,14 +11,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from bigdp.kernels.sweeps.star import CENTRE, neighbour
+from bigdp.kernels.sweeps.star import BEFORE, CENTRE, neighbour
 from bigdp.methods.time_to_reach.candidates import Choice, candidates
 from bigdp.model.time_to_reach import TracedTimeToReach
 from bigdp.symbolic.expr import ONE, ZERO, Expr, Operand, const, make, maximum, select, substitute, symbols, total
 
 _WALL_CELLS = 1.0  # the price of a cancelled jump, in the times that it takes to cross a cell
 _LEAST_CAP_CELLS = 64  # a lower cap would be a bargain for a weakly driven system, whose times climb steeply
-_NO_RISK = 1e-4  # the least risk outside the target; it also keeps the sums clear of slow, denormal numbers
+RISK_STEP = 2.0**-11
 _STILL = 1e-9  # of the usual rate of jumps: what rounding leaves of a velocity that is zero
 
 Side = tuple[int, int]  # an axis, and -1 or 1
@@ -34,11 +34,15 @@ class Jumps:
 
 
 def risk(problem: TracedTimeToReach, cell_time: float) -> Expr:
-    """The least chance of never reaching the target."""
+    """The least chance of never reaching the target, in whole steps, and at least one outside the target.
+
+    A monotone update on finitely many values ends on the very same numbers in whatever order the nodes are taken. So
+    the budget and the threads do not decide on which side of one half a node falls.
+    """
     sides = _sides(problem)
     jumps = Jumps({side: _least(abs(neighbour(*side)), 1) for side in sides}, dict.fromkeys(sides, ONE))
     estimate = _upwind(problem, jumps, lambda sum_, rate: select(rate > _STILL / cell_time, sum_ / rate, 1), 1.0)
-    return maximum(_NO_RISK, estimate)
+    return maximum(1, make("rint", estimate * (1 / RISK_STEP))) * RISK_STEP
 
 
 def upwind_time(problem: TracedTimeToReach, cell_time: float) -> Expr:
@@ -47,7 +51,7 @@ def upwind_time(problem: TracedTimeToReach, cell_time: float) -> Expr:
     gives, happens = {}, {}
     for side in _sides(problem):
         there = neighbour(*side)
-        is_open = abs(there) < CENTRE + cap
+        is_open = abs(there) < BEFORE + cap
         gives[side], happens[side] = select(is_open, there, select(there < 0, wall, cap)), select(is_open, 1, 0)
     return _upwind(problem, Jumps(gives, happens), lambda sum_, rate: (sum_ + 1) / rate, cell_time)
 
@@ -84,8 +88,10 @@ def _upwind(problem: TracedTimeToReach, jumps: Jumps, solve: Callable[[Expr, Exp
     """
     system, spacing = problem.system, problem.grid.spacing
     inputs = system.control.inputs + system.disturbance.inputs
-    # Axes that no input drives come first, so that all candidates share their part of the sums.
-    axes = sorted(range(len(spacing)), key=lambda k: any(one.value in system.rates[k].symbols for one in inputs))
+    # Axes that no input drives come first, so that all candidates share their part of the sums. The last axis stays
+    # last, as it alone changes while a vector is repeated.
+    *axes, last = range(len(spacing))
+    axes = [*sorted(axes, key=lambda k: any(one.value in system.rates[k].symbols for one in inputs)), last]
 
     def rates(choice: Choice) -> tuple[Expr, ...]:
         return substitute(system.rates, dict(zip(inputs, choice)))

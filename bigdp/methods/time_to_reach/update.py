@@ -18,15 +18,16 @@ from bigdp.symbolic.expr import Expr
 
 @dataclass
 class Lowering:
-    """Each node falls to `estimate`, where that is lower."""
+    """Each node falls to `estimate`, where that is lower. It is never below `least`."""
 
     estimate: Expr
+    least: float
     tolerance: float
     grid: Grid
     chunking: Chunking
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Lowering, (self.estimate, self.tolerance, self.grid, self.chunking)
+        return Lowering, (self.estimate, self.least, self.tolerance, self.grid, self.chunking)
 
     @cached_property
     def program(self) -> Program:
@@ -34,7 +35,7 @@ class Lowering:
 
     def prepare(self) -> None:
         self._wall = np.full(self.program.row, WALL, self.chunking.dtype)
-        self._kernel = Kernel(StarNest(self.program, self.tolerance), Inputs(self.program))
+        self._kernel = Kernel(StarNest(self.program, self.least, self.tolerance), Inputs(self.program))
 
     def survey(self, chunk: int) -> np.ndarray:
         counts, reads = self.chunking.counts, [chunk]

@@ -1,0 +1,179 @@
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg
+from sweep_models import Wanderer, mesh, values, wandering
+
+import bigdp
+from bigdp.cli.config import load
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+class Linear(bigdp.MDP):
+    def __init__(self, a, b, actions):
+        self.a, self.b, self.actions = np.array(a), np.array(b), actions
+
+    def transition(self, x, a):
+        return [(1.0, self.a @ x + self.b * a[0])]
+
+    def reward(self, x, a):
+        return -(x @ x + a[0] ** 2)
+
+
+@pytest.mark.parametrize("a, b", [([[1.0]], [1.0]), ([[0.9, 0.3], [0.0, 0.8]], [0.0, 0.5])])
+def test_a_discounted_lqr(a, b):
+    ndim, root = len(b), np.sqrt(0.9)
+    grid = bigdp.Grid([-2] * ndim, [2] * ndim, 161)
+    found = values(bigdp.ValueIteration(Linear(a, b, np.linspace(-2, 2, 81)), grid, discount=0.9))
+    cost = scipy.linalg.solve_discrete_are(root * np.array(a), root * np.array(b)[:, None], np.eye(ndim), np.eye(1))
+    x = np.stack(mesh(grid), axis=-1)
+    exact, ring = -np.einsum("...i,ij,...j", x, cost, x), np.abs(np.abs(x).max(axis=-1) - 0.85) < 0.35
+    np.testing.assert_allclose(found[ring], exact[ring], rtol=0.02)
+
+
+def outside_answer(problem):
+    """The MDP as matrices, by calling it on plain numbers, solved exactly by QuantEcon."""
+    from quantecon.markov import DiscreteDP
+
+    grid, mdp = problem.grid, problem.mdp
+    rewards, chances = np.zeros((grid.size, len(mdp.actions))), np.zeros((grid.size, len(mdp.actions), *grid.shape))
+    for state, x in enumerate(np.stack(mesh(grid), axis=-1).reshape(grid.size, -1)):
+        for action, a in enumerate(map(tuple, mdp.actions)):
+            rewards[state, action] = 0 if mdp.terminal(x) else mdp.reward(x, a)
+            for chance, after in [(1.0, x)] if mdp.terminal(x) else mdp.transition(x, a):
+                sides = [_sides(grid, axis, y, problem.interpolation) for axis, y in enumerate(after)]
+                for corner in itertools.product(*sides):
+                    chances[state, action][tuple(k for k, _ in corner)] += chance * np.prod([w for _, w in corner])
+    solver = DiscreteDP(rewards, chances.reshape(*rewards.shape, -1), problem.discount)
+    policy = np.zeros(grid.size, int)
+    while True:  # its own policy iteration, without the compiled helpers that take seconds to load
+        worth = solver.evaluate_policy(policy)
+        better = (solver.R + solver.beta * solver.Q @ worth).argmax(axis=1)
+        if np.abs(solver.evaluate_policy(better) - worth).max() < 1e-12:
+            return worth.reshape(grid.shape)
+        policy = better
+
+
+def _sides(grid, axis, y, interpolation):
+    count, position = grid.shape[axis], (y - grid.lower[axis]) / grid.spacing[axis]
+    position = position if axis in grid.periodic else min(max(position, 0), count - 1)
+    below = round(position) if interpolation == "nearest" else int(np.floor(position))
+    share = 0 if interpolation == "nearest" else position - below
+    return [(below % count, 1 - share), ((below + 1) % count, share)]
+
+
+@pytest.mark.parametrize("interpolation", ["linear", "nearest"])
+@pytest.mark.parametrize("shape", [(3,), (13, 11), (4, 3, 5, 6)])
+def test_a_stochastic_problem_equals_quantecon(shape, interpolation):
+    problem = wandering(shape, interpolation=interpolation, tolerance=1e-10, dtype="float64")
+    np.testing.assert_allclose(values(problem), outside_answer(problem), atol=1e-8)
+
+
+def test_the_error_bound_holds_and_running_out_of_sweeps_is_reported():
+    exact = outside_answer(wandering((13, 11)))
+    for limit in (1, 3, 10):
+        with pytest.warns(RuntimeWarning, match="not converged.*max_iterations"):
+            result = bigdp.solve(wandering((13, 11), max_iterations=limit), progress=False)
+        error = np.abs(result.values[...] - exact).max()
+        assert (result.converged, result.steps) == (False, limit) and error <= result.error_bound < 20 * error
+
+
+class Corridor(bigdp.MDP):
+    actions = [-1, 1]
+
+    def transition(self, x, a):
+        return [(1.0, (x[0] + a[0],))]
+
+    def reward(self, x, a):
+        return -np.inf if a[0] > 0 and x[0] < 8 else -1
+
+    def terminal(self, x):
+        return x[0] == 0 or x[0] == 10
+
+
+def test_no_discount_and_forbidden_actions():
+    result = bigdp.solve(bigdp.ValueIteration(Corridor(), bigdp.Grid([0], [10], 11), discount=1), progress=False)
+    assert result.values[...].tolist() == [0, -1, -2, -3, -4, -5, -6, -7, -2, -1, 0] and result.error_bound is None
+
+
+class Faulty(Wanderer):
+    def __init__(self, chances=(0.5, 0.5), after=0.0, reward=0.0):
+        self.chances, self.after, self.bad_reward = chances, after, reward
+
+    def is_there(self, x, a):
+        return abs(x[0] - 0.25) + abs(x[1] + 0.5) < 1e-6 and a[0] > 0.1
+
+    def transition(self, x, a):
+        return [(p, (self.after, 0)) for p in self.chances] if self.is_there(x, a) else [(1.0, x)]
+
+    def reward(self, x, a):
+        return self.bad_reward if self.is_there(x, a) else 0
+
+
+@pytest.mark.parametrize(
+    "count, fault, complaint",
+    [
+        (9, {"chances": (0.5, 0.4)}, "sum to 0.9"),
+        (9, {"chances": (1.5, -0.5)}, "negative"),
+        (9, {"after": np.nan}, r"leads to \[nan"),
+        (801, {"chances": (0.5, 0.6)}, "sum to 1.1"),
+        (801, {"reward": np.nan}, "reward is nan"),
+    ],
+)
+def test_a_fault_at_one_state_names_it(count, fault, complaint):
+    with pytest.raises(bigdp.BigdpError, match=complaint) as caught:
+        values(bigdp.ValueIteration(Faulty(**fault), bigdp.Grid([-1, -1], [1, 1], count), discount=0.5))
+    assert "x0=0.25, x1=-0.5, for the action [0.13, 0.07]" in str(caught.value)
+
+
+def test_overflow_and_malformed_models_are_refused():
+    grid = bigdp.Grid([-1, -1], [1, 1], 9)
+    with pytest.raises(bigdp.BigdpError, match="value is NaN or infinite at the state x0=0.25, x1=-0.5"):
+        values(bigdp.ValueIteration(Faulty(reward=1e300), grid, discount=0.5))
+    with pytest.raises(bigdp.BigdpError, match="next state of 1 entries, but the grid has 2"):
+        values(bigdp.ValueIteration(Corridor(), grid, discount=0.5))
+    with pytest.raises(bigdp.BigdpError, match="discount is 1.5"):
+        bigdp.ValueIteration(Wanderer(), grid, discount=1.5)
+    with pytest.raises(bigdp.BigdpError, match="actions is None"):
+        bigdp.ValueIteration(bigdp.MDP(), grid, discount=0.5)
+
+
+def test_the_pendulum_swings_up_and_balances_in_gymnasium():
+    import gymnasium
+
+    result, world = (
+        bigdp.solve(load(CONFIGS / "pendulum.toml", []).problem, progress=False),
+        gymnasium.make("Pendulum-v1"),
+    )
+    for seed in range(4):
+        world.reset(seed=seed)
+        if seed == 0:
+            world.unwrapped.state = np.array([np.pi, 0.0])
+        heights = [world.step(result.control(world.unwrapped.state).astype("f4"))[0][0] for _ in range(200)]
+        assert min(heights[-50:]) > np.cos(0.1)
+
+
+def test_the_cart_pole_lasts_500_steps_in_gymnasium():
+    import gymnasium
+
+    result, world = (
+        bigdp.solve(load(CONFIGS / "cartpole.toml", []).problem, progress=False),
+        gymnasium.make("CartPole-v1"),
+    )
+    for seed in range(3):
+        state, _ = world.reset(seed=seed)
+        for _ in range(500):
+            state, _, has_fallen, is_over, _ = world.step(int(result.control(state)[0]))
+            assert not has_fallen
+        assert is_over
+
+
+def test_the_quadrotor_falls_and_is_paid_for_where_it_lands():
+    drone = bigdp.systems.Quadrotor6D()
+    assert drone.actions.shape == (160, 2)
+    [(_, after)] = drone.transition([2, 2, 1, 0, np.pi / 2, 2], (4, -8))
+    np.testing.assert_allclose(after, [2.25, 2, 0, -9.81 / 4, np.pi / 2 + 0.5, 0], atol=1e-12)
+    assert [drone.reward([x, x, 2, 2, 0, 0], (0, 0)) for x in (0.5, 1.5, 2.5)] == [-100, -1, 20]
