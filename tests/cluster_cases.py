@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import store_cases
+import sweep_models
 from distributed import Client
 
 import bigdp
@@ -62,7 +63,17 @@ def long_problem():
     return store_cases.problem([0.1, 0.3])
 
 
+def time_to_reach():
+    grid = bigdp.Grid([-1, -1], [1, 1], [16, 48])
+    return bigdp.TimeToReach(store_cases.Cart(), grid, bigdp.shapes.ball([0, 0], 0.4), tolerance=1e-5)
+
+
+def value_iteration():
+    return sweep_models.wandering((16, 48), discount=0.6)
+
+
 if __name__ == "__main__":
+    address, store, make = sys.argv[1:]
     chunking.chunk_bytes_for = lambda grid_bytes: store_cases.CHUNK_BYTES
-    with Client(sys.argv[1]) as client:
-        bigdp.solve(long_problem(), store=sys.argv[2], client=client, checkpoint_every=0, progress=False)
+    with Client(address) as client:
+        bigdp.solve(globals()[make](), store=store, client=client, checkpoint_every=0, progress=False)

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import cluster_cases as remote
 import numpy as np
@@ -17,6 +18,7 @@ from small_machine import same_bits
 
 import bigdp
 from bigdp import shapes
+from bigdp.cli.main import main
 from bigdp.engine import cluster as executor
 from bigdp.engine.job import Job
 from bigdp.engine.watch import Watch
@@ -25,11 +27,16 @@ from bigdp.store.paths import Paths
 from bigdp.store.reader import read_status, verify
 
 LIMIT = 800 * 10**6
+SOLVERS = [remote.long_problem, remote.time_to_reach, remote.value_iteration]
 
 
 @pytest.fixture(scope="module")
 def shared_client(tmp_path_factory):
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path_factory.mktemp("d")}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "local_directory": str(tmp_path_factory.mktemp("d")),
+    }
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=LIMIT, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
@@ -67,7 +74,13 @@ def solve(given, store, client, **options):
 
 
 def assert_right(result, given, store):
-    assert same_bits(result.values, cases.uninterrupted(given)) and verify(store)[1] == []
+    expected = cases.uninterrupted(given)
+    if isinstance(given, bigdp.Reachability):
+        assert same_bits(result.values, expected)
+    else:
+        assert result.converged
+        np.testing.assert_allclose(np.asarray(result.values), expected, atol=1e-3)
+    assert verify(store)[1] == []
 
 
 def after_commit(monkeypatch, steps, action):
@@ -136,13 +149,14 @@ def test_a_default_worker_is_neither_paused_nor_killed(client, tmp_path):
         chunk.unlink()
 
 
-def test_a_run_moves_between_a_cluster_and_one_machine(client, store, monkeypatch):
-    given = remote.long_problem()
-    cases.stop_at(monkeypatch, 2, given, store, client=client, memory=None)
-    cases.stop_at(monkeypatch, 5, given, store, "in RAM")
-    cases.stop_at(monkeypatch, 7, given, store, client=client, memory=None)
-    assert_right(cases.solve(given, store, "one stage"), given, store)
-    assert read_status(store)["last_run"]["first_step"] == 7
+@pytest.mark.parametrize("make", SOLVERS)
+def test_a_run_moves_between_a_cluster_and_one_machine(client, store, monkeypatch, make):
+    given = make()
+    cases.stop_at(monkeypatch, 1, given, store, client=client, memory=None)
+    cases.stop_at(monkeypatch, 2, given, store, "in RAM")
+    cases.stop_at(monkeypatch, 3, given, store, client=client, memory=None)
+    assert_right(cases.solve(given, store), given, store)
+    assert read_status(store)["last_run"]["first_step"] == 3
 
 
 @pytest.mark.parametrize(("pretence", "words"), [({"version": "0.0.1"}, "has bigdp 0.0.1, but the client has"),
@@ -155,6 +169,15 @@ def test_an_unfit_worker_is_refused_first(client, store, pretence, words):
     assert os.listdir(store.parent) == []
 
 
+def test_the_command_takes_a_scheduler(client, store):
+    config = Path(bigdp.__file__).parents[1] / "configs/air3d.toml"
+    words = ["solve", str(config), "--set", "grid.shape=8", "--quiet", "--store"]
+    assert main([*words, str(store), "--scheduler", client.scheduler.address]) == 0
+    assert main([*words, str(store.with_name("local.zarr"))]) == 0
+    assert read_status(store)["last_run"]["settings"]["workers"] == 2
+    assert same_bits(bigdp.open(store).values, bigdp.open(store.with_name("local.zarr")).values)
+
+
 def test_bad_options_are_refused(client, store):
     with pytest.raises(InputError, match="would be paused by dask"):
         solve(cases.problem(), store, client, memory=LIMIT)
@@ -164,17 +187,19 @@ def test_bad_options_are_refused(client, store):
         solve(cases.problem(), store, client.scheduler.address)
 
 
-@pytest.mark.parametrize("released_at", [2, 9, None])
-def test_a_worker_frozen_and_released_after_its_task_was_run_again(client, store, monkeypatch, released_at):
-    given, (worker, pid) = remote.long_problem(), max(client.run(os.getpid).items())
+@pytest.mark.parametrize(("make", "released_at"), [*((make, 3) for make in SOLVERS), (remote.long_problem, None)])
+def test_a_worker_frozen_and_released_after_its_task_was_run_again(client, store, monkeypatch, make, released_at):
+    given, (worker, pid) = make(), max(client.run(os.getpid).items())
     monkeypatch.setattr(executor, "_PATIENCE_SECONDS", 1.0)
-    solve(cases.problem(), store.with_name("warm.zarr"), client)
+    solve(given, store.with_name("warm.zarr"), client)
     client.run(remote.signal_self_while_writing, signal.SIGSTOP, 5, workers=[worker])
 
     def release():
+        monkeypatch.setattr(Job, "commit", commit)
         assert psutil.Process(pid).status() == psutil.STATUS_STOPPED
         os.kill(pid, signal.SIGCONT)
 
+    commit = Job.commit
     after_commit(monkeypatch, released_at, release)
     try:
         result = solve(given, store, client)
@@ -186,9 +211,10 @@ def test_a_worker_frozen_and_released_after_its_task_was_run_again(client, store
     assert_right(result, given, store)
 
 
-def test_a_client_killed_and_started_again(client, store):
+@pytest.mark.parametrize("make", SOLVERS)
+def test_a_client_killed_and_started_again(client, store, make):
     client.run(remote.count_writes, pause=0.05)
-    with subprocess.Popen([sys.executable, remote.__file__, client.scheduler.address, store]) as process:
+    with subprocess.Popen([sys.executable, remote.__file__, client.scheduler.address, store, make.__name__]) as process:
         try:
             until(lambda: (store / "_bigdp").exists() and read_status(store)["steps_done"] >= 3)
             written = client.run(remote.writes_counted)
@@ -196,19 +222,20 @@ def test_a_client_killed_and_started_again(client, store):
         finally:
             process.kill()
     client.run(remote.count_writes)
-    assert_right(solve(remote.long_problem(), store, client), remote.long_problem(), store)
+    assert_right(solve(make(), store, client), make(), store)
     assert 3 <= read_status(store)["last_run"]["first_step"] < read_status(store)["steps_done"]
 
 
-def test_a_worker_killed_in_the_middle_of_a_pass(client, store):
+@pytest.mark.parametrize("make", SOLVERS)
+def test_a_worker_killed_in_the_middle_of_a_pass(client, store, make):
     worker = max(client.nthreads())
     client.run(remote.signal_self_while_writing, signal.SIGKILL, 6, workers=[worker])
-    assert_right(solve(remote.long_problem(), store, client), remote.long_problem(), store)
+    assert_right(solve(make(), store, client), make(), store)
     assert worker not in client.nthreads()
 
 
 def test_a_task_that_kills_every_worker_ends_the_run(client, store, monkeypatch):
-    monkeypatch.setattr(executor, "_MOST_DEATHS", 0)
+    monkeypatch.setattr(executor, "_MOST_DEATHS", 2)  # the third falls on a worker that started after both had died
     store.joinpath("_bigdp").mkdir(parents=True)
     cluster = executor.Cluster(client, Watch(), Paths(store))
     cluster.resources(None, None)
