@@ -44,7 +44,7 @@ class Interpolator:
         return self._blended(frames, nodes[:, self._axis, self._side + 1].sum(axis=1)), weights
 
     def nearest(self, points: np.ndarray, frame: int) -> np.ndarray:
-        nodes = np.floor((points - self._lower) / self.spacing + 0.5).astype(np.int64) % self._shape
+        nodes = np.rint((points - self._lower) / self.spacing).astype(np.int64) % self._shape
         return self._take(frame, nodes @ self._strides).astype(np.float64)
 
     def gradient(self, points: np.ndarray, frames: Blend) -> np.ndarray:

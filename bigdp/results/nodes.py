@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
@@ -9,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from bigdp.errors import InputError
+from bigdp.errors import InputError, StoreError
+from bigdp.store.paths import METADATA
 from bigdp.store.reader import Answer
 from bigdp.units import format_bytes
 
@@ -33,7 +35,7 @@ class Nodes:
         self._capacity = min(_MAPPINGS, MAPPED_BYTES // self._chunking.nbytes)
         self._mapped: OrderedDict[tuple[int, int], np.ndarray] = OrderedDict()
         self._verified: set[tuple[int, int]] = set()
-        self._lock = threading.Lock()
+        self._lock, self._stamp = threading.Lock(), _stamp(answer)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Nodes, (self._answer,)
@@ -74,6 +76,8 @@ class Nodes:
             if key in self._mapped and not verify:
                 self._mapped.move_to_end(key)
                 return self._mapped[key]
+        if _stamp(self._answer) not in (self._stamp, None):
+            raise StoreError(f"{self._answer.path} has been overwritten since this result was opened; open it again.")
         chunk = self._answer.chunk(frame, index, verify)
         with self._lock:
             if verify:
@@ -82,6 +86,14 @@ class Nodes:
             while len(self._mapped) > self._capacity:
                 self._mapped.popitem(last=False)
         return chunk
+
+
+def _stamp(answer: Answer) -> int | None:
+    """When the store was made. Overwriting it changes this; resuming it does not."""
+    try:
+        return None if answer.path is None else os.stat(os.path.join(answer.path, METADATA)).st_mtime_ns
+    except OSError:
+        return None  # its chunks have gone too, and reading one says which
 
 
 def _runs(nodes: Selection, width: int) -> Iterator[tuple[int, slice, slice | np.ndarray]]:

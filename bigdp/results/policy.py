@@ -67,6 +67,9 @@ class Policy:
             if ended or len(states) > steps:
                 break
             _, chances, successors = (part[0, 0] for part in self._look_ahead(states[-1][None], actions[-1][None]))
+            chances = np.maximum(chances, 0)
+            if ended := bool(chances.sum() < 0.5):  # a model may end by giving every outcome probability 0
+                break
             states.append(successors[rng.choice(self._outcomes, p=chances / chances.sum())])
         times = np.arange(len(states), dtype=float)
         return Trajectory(

@@ -10,19 +10,17 @@ import numpy as np
 from bigdp.errors import InputError, StoreError
 from bigdp.model import checks
 from bigdp.model.problem import TracedProblem
-from bigdp.model.reachability import TracedReachability
 from bigdp.model.value_iteration import TracedValueIteration
 from bigdp.results import export, summary
 from bigdp.results.arrival import arrival_time
 from bigdp.results.interpolate import Interpolator
-from bigdp.results.nodes import Nodes
+from bigdp.results.pilot import Pilot
 from bigdp.results.policy import Policy
-from bigdp.results.refine import refined
 from bigdp.results.section import Section
 from bigdp.results.source import Source
 from bigdp.results.states import States
 from bigdp.results.steering import Game, Steering
-from bigdp.results.trajectory import Simulation, Trajectory, input_rows
+from bigdp.results.trajectory import Trajectory, input_rows
 from bigdp.results.values import Values
 from bigdp.store.reader import Answer
 
@@ -103,7 +101,7 @@ class Result:
         disturbance: a constant, or a function of the path's time and state, in place of the worst one.
         nominal: a control in the same form, passed through the filter of `safe_control` with `margin`.
         step: the time for which inputs are held; by default a quarter of a cell's worth.
-        refine: if few times were kept and the problem is small, solve it once more in RAM for those in between.
+        refine: where the kept values are a poor guide and the problem is small, solve it again in RAM for a better one.
         seed: for an MDP's random outcomes.
         """
         given, refine = States(self.grid, start, name="start"), checks.flag(refine, "refine")
@@ -122,11 +120,9 @@ class Result:
         duration = None if duration is None else checks.number(duration, "duration", at_least=0)
         margin = None if nominal is None else self._checked_margin(margin)
         step = None if step is None else checks.number(step, "step", above=0)
-        steering = self._steering
-        if refine and not (steering.is_nested and nominal is not None):  # that filter reads the horizon alone
-            steering = self._fine_steering
-        simulation = Simulation(steering, disturbance=disturbance, nominal=nominal, margin=margin, step=step)
-        return simulation.run(given.points[0], duration)
+        return self._pilot.path(
+            given.points[0], duration, refine, disturbance=disturbance, nominal=nominal, margin=margin, step=step
+        )
 
     def arrival_time(self, *, at: Any = None, time: float | None = None) -> np.ndarray:
         """For each node, the least duration whose tube holds it, linear between kept times; inf if none to `time`."""
@@ -217,11 +213,8 @@ class Result:
         return Steering(problem, self._source.nodes, self._source.times, self._source.surfaces)
 
     @cached_property
-    def _fine_steering(self) -> Steering:
-        problem = self._problem()
-        if isinstance(problem, TracedReachability) and (answer := refined(self._source.answer, problem)):
-            return Steering(problem, Nodes(answer), answer.times, self._source.surfaces)
-        return self._steering
+    def _pilot(self) -> Pilot:
+        return Pilot(self._source, self._steering)
 
     def _checked_margin(self, margin: Any) -> float | None:
         if self._source.kind != "reachability":

@@ -19,6 +19,7 @@ Differences = tuple[np.ndarray, np.ndarray, np.ndarray]  # the value, and its ba
 
 RIDGE = 0.25  # a bend in the value counts as a ridge when it is this large against the slope
 _NUDGE = 0.005
+_CLEARANCE = 0.5  # in cells
 _FLAT = 0.1  # of the typical slope at time 0
 
 
@@ -37,6 +38,7 @@ class Steering:
         self.is_steady = not any(isinstance(part, Expr) and "t" in part.symbols for part in parts)
         # Only then is a shorter duration's value a guide for now: the tubes grow, and waiting changes nothing.
         self.is_nested = kept is not None and self.is_tube and self.is_steady
+        self._obstacle = surfaces.named.get("obstacle")
         self._optima = {"control": Evaluator(game.control), "disturbance": Evaluator(game.disturbance)}
 
     def _take(self, frame: int, flat: np.ndarray) -> np.ndarray:
@@ -59,16 +61,35 @@ class Steering:
         return corners[np.isfinite(corners) & (weights > 0)].tolist()
 
     def differences(self, points: np.ndarray, time: float) -> Differences:
-        return self._interpolator.differences(points, blend(self.times, time), walls=True)
+        values, backward, forward = self._interpolator.differences(points, blend(self.times, time), walls=True)
+        if self._obstacle and self.problem.times is None and len(points):
+            lean = self._repulsion(points, (backward + forward) / 2)
+            return values, backward + lean, forward + lean
+        return values, backward, forward
 
     def telling_differences(self, points: np.ndarray, time: float) -> Differences:
-        """Deep inside a tube the value is flat and says nothing; there, a shorter duration's is used."""
+        """Deep inside a tube the value is flat, or only mirrors the obstacle; there, a shorter duration's is used."""
         values, backward, forward = self.differences(points, time)
         if self.is_nested and (values < 0).any():
-            flat = (values < 0) & (np.abs(backward + forward).sum(axis=1) < 2 * _FLAT * self._typical_change)
-            if flat.any():
-                _, backward[flat], forward[flat] = self.at_earliest(points[flat], time)
+            silent = np.abs(backward + forward).sum(axis=1) < 2 * _FLAT * self._typical_change
+            if self._obstacle:
+                silent |= values + self._obstacle.at(points, 0.0) < 2 * self._typical_change
+            silent &= values < 0
+            if silent.any():
+                _, backward[silent], forward[silent] = self.at_earliest(points[silent], time)
         return values, backward, forward
+
+    def _repulsion(self, points: np.ndarray, central: np.ndarray) -> np.ndarray:
+        """A time to reach knows the obstacle only at nodes, so its slope is leant towards the true edge near by."""
+        assert self._obstacle is not None
+        offsets = np.vstack([np.zeros(self.grid.ndim), np.diag(self.spacing), -np.diag(self.spacing)])
+        around = self._obstacle.at((points[:, None] + offsets).reshape(-1, self.grid.ndim), 0.0).reshape(
+            len(points), -1
+        )
+        here, above, below = np.split(around, [1, 1 + self.grid.ndim], axis=1)
+        size = np.maximum(np.linalg.norm(below - above, axis=1, keepdims=True), 1e-30)
+        nearness = np.clip(1 - 2 * here / size / _CLEARANCE, 0, 2)
+        return nearness * np.linalg.norm(central, axis=1, keepdims=True) * (below - above) / size
 
     @cached_property
     def _typical_change(self) -> float:

@@ -49,7 +49,7 @@ def region(axes: list[np.ndarray], values: np.ndarray, level: float, name: str, 
         x=x, y=y, z=z, value=_finite(values, level).ravel(), isomin=level, isomax=level, surface_count=1, name=name,
         colorscale=[[0, f"rgb({colour})"], [1, f"rgb({colour})"]], opacity=opacity, showscale=False, showlegend=True,
         caps={f"{axis}_show": False for axis in "xyz"}, hoverinfo="skip", flatshading=False,
-        lighting={"ambient": 0.55, "diffuse": 0.7, "specular": 0.15, "facenormalsepsilon": 0},
+        lighting={"ambient": 0.8, "diffuse": 0.6, "specular": 0.15, "facenormalsepsilon": 0},
     )  # fmt: skip
 
 

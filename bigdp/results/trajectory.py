@@ -1,7 +1,6 @@
 """Closed-loop paths of a differential game."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -81,19 +80,10 @@ class Simulation:
             raise InputError("A forward problem's path is traced back in time; leave out disturbance and nominal.")
 
     def run(self, start: np.ndarray, duration: float | None) -> Trajectory:
-        promised = float(self._steering.value(start[None], self._horizon)[0])
         self._duration = self._checked_duration(start, duration)
         # The duration that the value is read at, at the start. A steady tube's whole horizon also covers a shorter run.
         self._left = max(self._duration, self._horizon) if self._steering.is_nested else self._duration
         path = self._simulate(start)
-        is_left_alone = duration is None and self._nominal is None and self._disturbance is None
-        if self._ends_in_target and is_left_alone and path.arrival is None and (promised < 0 or not self._has_times):
-            remedy = "Keep more times, or use" if self._has_times else "Use"
-            warnings.warn(
-                f"The value promises that this start reaches the target, but its path did not ({path.reason}). "
-                f"{remedy} a finer or wider grid.",
-                stacklevel=3,
-            )
         return self._reversed(path) if self._forward else path
 
     def _checked_duration(self, start: np.ndarray, duration: float | None) -> float:

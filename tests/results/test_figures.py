@@ -58,7 +58,7 @@ def test_infinite_times_are_gaps():
     result = from_array(GRID, times)
     np.testing.assert_array_equal(np.isnan(result.plot().data[0].z).T, np.isinf(times))
     reachable = result.plot(kind="set").data[0]
-    np.testing.assert_array_equal(reachable.z.T <= reachable.contours.value, np.isfinite(times))
+    np.testing.assert_array_equal(reachable.contours.value >= reachable.z.T, np.isfinite(times))
 
 
 @pytest.mark.parametrize(

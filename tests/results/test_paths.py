@@ -154,6 +154,28 @@ def test_a_time_to_reach_path_goes_round_an_obstacle(start):
         result.trajectory([0, 0])
 
 
+def test_a_time_to_reach_path_keeps_out_of_a_corner():
+    result = solve(bigdp.TimeToReach(Walker(), PLANE, GOAL, obstacle=shapes.box([-0.2, -4], [0.2, 1.5])))
+    path = result.trajectory([-2, 0])
+    assert path.arrival == pytest.approx(2 * np.hypot(1.8, 1.5), rel=0.02)
+    assert not ((np.abs(path.states[:, 0]) < 0.2) & (path.states[:, 1] < 1.5)).any()
+
+
+def test_a_car_that_just_misses_the_target_does_not_circle_it():
+    grid = bigdp.Grid([-3, -3, -np.pi], [3, 3, np.pi], [61, 61, 48], periodic=[2])
+    result = solve(bigdp.TimeToReach(Dubins(), grid, shapes.ball([0, 0], 0.7, axes=[0, 1])))
+    with pytest.warns(UserWarning, match="did not"):
+        assert result.trajectory([1, 0, np.pi / 2], refine=False).arrival is None
+    assert result.trajectory([1, 0, np.pi / 2]).arrival < 2 * np.pi
+
+
+def test_controls_alone_lead_round_an_obstacle():
+    result, state, steps = reach(obstacle=DISC, times=np.linspace(0, 8, 41)), np.array([-2.0, 0]), 0
+    while np.hypot(*(state - [2, 0])) > 0.4 and steps < 400:
+        state, steps = state + 0.02 * result.control(state), steps + 1
+    assert 0.02 * steps == pytest.approx(round_the_disc((-2, 0)), rel=0.05)
+
+
 class Queue(bigdp.MDP):
     """Moves right by 1, or tries for 2 and may stay where it is."""
 

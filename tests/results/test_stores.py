@@ -59,6 +59,16 @@ def test_a_large_grid_is_verified_only_by_large_reads(store, monkeypatch):
         result.values[-1]
 
 
+def test_an_open_result_never_reads_the_store_that_replaced_its_own(store, monkeypatch):
+    monkeypatch.setattr(nodes, "SMALL_GRID_BYTES", 0)
+    old = bigdp.open(store)
+    solve(bigdp.Reachability(Walker(), GRID, GOAL, goal="reach", times=[0.1, 0.2, 0.3, 0.4]), store=store)
+    assert old.value([-2, 0]) == pytest.approx(3.3, abs=0.01)
+    solve(bigdp.Reachability(Walker(), GRID, GOAL, goal="reach", times=[0.4, 0.5, 0.6]), store=store, overwrite=True)
+    with pytest.raises(StoreError, match="overwritten since"):
+        old.value([-2, 0], 0.1)
+
+
 def test_an_unfinished_store_says_so_everywhere(store, tmp_path):
     unfinish(store, 2)
     with pytest.warns(UserWarning, match="unfinished: solved only up to time 0.2"):
