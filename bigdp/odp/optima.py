@@ -12,6 +12,7 @@ from bigdp.symbolic.evaluate import evaluate, named
 from bigdp.symbolic.expr import Expr, symbols, total, walk
 from bigdp.symbolic.linear import linear_terms
 
+GOALS = ("reach", "avoid")
 _SAMPLES = 4096
 _KINKED = frozenset({"select", "min", "max", "abs", "floor", "ceil", "rint", "mod", "lookup", "take"})
 
@@ -27,7 +28,7 @@ def sample(grid: Grid, last_time: float, count: int, decades: float) -> dict[str
 
 def goal_of(system: TracedSystem, grid: Grid, last_time: float) -> str | None:
     """The goal for which no sampled rival beats the system's inputs."""
-    for goal in ("reach", "avoid"):
+    for goal in GOALS:
         try:
             derive_game(system, grid, goal=goal, forward=last_time > 0, horizon=abs(last_time))
         except InputError:

@@ -120,6 +120,11 @@ class _TimeSlice:
     def __getitem__(self, box: tuple[slice, ...]) -> Any:
         return self._array[(*box, self._index)]
 
+    def __getattr__(self, name: str) -> Any:
+        if name in ("_mmap", "mode", "chunks", "chunksize"):  # with these, reads are kept within the memory budget
+            return getattr(self._array, name)
+        raise AttributeError(name)
+
 
 def _fields(grid: Grid, count: int, target: Any, obstacle: Any) -> dict[str, Any]:
     fields: dict[str, Any] = {}

@@ -131,9 +131,9 @@ def convert(model: Any, grid: Grid, span: tuple[float, float] | None, forward: b
         entries |= {names[k]: entry for k, entry in players[-1].entries.items()}
     system = type(name, (Converted,), {})(substitute(rates, entries), *players)
     traced = trace_system(system, grid.ndim)
-    system.goal = goal = optima.goal_of(traced, grid, last_time)
-    system.check_optima = goal is not None
-    system.is_standard = goal is not None and optima.has_derived_hamiltonian(traced, grid, goal, last_time)
+    standard = next((g for g in optima.GOALS if optima.has_derived_hamiltonian(traced, grid, g, last_time)), None)
+    system.goal, system.is_standard = standard or optima.goal_of(traced, grid, last_time), standard is not None
+    system.check_optima = system.goal is not None
     return system
 
 

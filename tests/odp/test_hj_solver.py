@@ -73,6 +73,16 @@ def test_every_mode_against_numpy(mode, obstacle_mode, moving):
     close(HJSolver(OldDrift(), GRID, fields, tau, method, False, "low"), expected[-1])
 
 
+def test_a_moving_obstacle_may_stay_on_disk(tmp_path):
+    obstacles = np.stack([OBSTACLE - t / 4 for t in TAU], axis=-1)
+    np.save(tmp_path / "obstacles.npy", obstacles)
+    mapped = np.load(tmp_path / "obstacles.npy", mmap_mode="r")
+    in_ram, on_disk = (
+        HJSolver(OldDrift(), GRID, [TARGET, g], TAU, AVOIDING, False, "low") for g in (obstacles, mapped)
+    )
+    assert np.array_equal(in_ram, on_disk) and (in_ram >= -obstacles[..., -1] - 1e-6).all()
+
+
 def test_callbacks_see_the_look_back_time():
     model, ramp = Steered(lambda t, x, p: (t[0], 0)), Lower_Half_Space(GRID, 0, -9)
     for forward, sign in ((False, 1), (True, -1)):
@@ -82,7 +92,8 @@ def test_callbacks_see_the_look_back_time():
 
 @pytest.mark.parametrize("closed_forms", [True, False])
 def test_forward_negates_the_hamiltonian_but_not_the_switches(closed_forms, monkeypatch):
-    monkeypatch.setattr(optima, "has_derived_hamiltonian", lambda *args: closed_forms)
+    real = optima.has_derived_hamiltonian
+    monkeypatch.setattr(optima, "has_derived_hamiltonian", lambda *args: closed_forms and real(*args))
 
     class Spreading(OldDrift):
         def opt_ctrl(self, t, state, spat_deriv):

@@ -12,8 +12,8 @@ from odp_models import Steered, bang, plane
 
 import bigdp
 from bigdp.errors import InputError
+from bigdp.odp import arrays, run_script
 from bigdp.odp import heterocl as hcl
-from bigdp.odp import run_script
 from bigdp.odp.shapes import CylinderShape, ShapeRectangle
 from bigdp.odp.sweeps import TTRSolver, solveValueIteration
 
@@ -96,6 +96,22 @@ def test_time_to_reach_round_an_obstacle_whoever_minimises():
         times = TTRSolver(model, grid, [target, wall], 1e-5, False)
         np.testing.assert_allclose(times[:33], np.maximum(target[:33], 0) / speed, atol=0.02)
         assert times.dtype == np.float32 and (times[33:] == 1000).all() and np.array_equal(target, before)
+
+
+def test_the_sweeping_solvers_take_a_store(tmp_path, monkeypatch):
+    class Paid:
+        def transition(self, sVals, u):
+            return hcl.compute((1, 3), lambda i, j: 0)
+
+        def reward(self, sVals, u):
+            return sVals[0] * u
+
+    monkeypatch.setattr(arrays, "PLAIN_NODES", 10)
+    grid, model = plane((5, 4)), Steered(lambda t, x, p: (bang(p[0], 0, 2), 0))
+    times = TTRSolver(model, grid, CylinderShape(grid, [1], [1], 0), 1e-5, store=tmp_path / "times.zarr")
+    values = solveValueIteration(Paid(), grid, [-1, 2], gamma=1, store=tmp_path / "values.zarr")
+    assert times[:, 1] == pytest.approx([1.5, 1, 0.5, 0, 1000], abs=1e-4) and list(values[:, 2]) == [2, 1, 0, 2, 4]
+    assert np.isinf(bigdp.open(tmp_path / "times.zarr").values[-1, 0]) and values.built is None
 
 
 def test_probabilities_must_sum_to_one_or_zero():
