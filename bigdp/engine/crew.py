@@ -6,7 +6,7 @@ import numpy as np
 
 from bigdp.kernels import shift
 
-_PIECE_NODES = 2**16  # small enough to share out evenly, large enough that claiming one costs nothing
+_PIECE_NODES = 2**15  # small enough that a piece and its neighbours fit in the cache, large enough to claim cheaply
 _LEAST_PIECE_NODES = 2**12
 _PIECES_PER_THREAD = 8
 

@@ -20,6 +20,7 @@ FUNCTION, FRAME, FIRST_CHUNK, CHUNKS, PIECES, FIRST_ITEM = range(6)
 # Shared counters, a cache line apart. FAILED_BATCH starts at the number of batches.
 CLAIMED, DONE, FAILED_BATCH, FAILED_CHUNK, COUNTERS = 0, 16, 32, 33, 48
 
+_SPINS = 2**17  # about as long as a piece takes; on a busy machine, giving way at once loses a whole time slice
 _give_way = types.ExternalFunction("sched_yield", types.int32())
 _I64 = ir.IntType(64)
 
@@ -59,13 +60,17 @@ def _take_items(batches: np.ndarray, chunks: np.ndarray, counters: np.ndarray, c
             if batch == len(batches):
                 return
         row = batches[batch]
+        spins = 0
         while _read(shared + 8 * DONE) < row[FIRST_ITEM] and _read(shared + 8 * FAILED_BATCH) >= batch:
-            _give_way()
+            spins += 1
+            if spins > _SPINS:
+                _give_way()
         if _read(shared + 8 * FAILED_BATCH) < batch:  # the faulty values must stay where they are, to be found
             return
-        number = item - row[FIRST_ITEM]
-        chunk = chunks[row[FIRST_CHUNK] + number // row[PIECES]]
-        change = _call(row[FUNCTION], row[FRAME], chunk, number % row[PIECES], row[PIECES])
+        # Cache tiling: the same piece of each chunk in turn, since those pieces are one another's neighbours.
+        piece, place = divmod(item - row[FIRST_ITEM], row[CHUNKS])
+        chunk = chunks[row[FIRST_CHUNK] + place]
+        change = _call(row[FUNCTION], row[FRAME], chunk, piece, row[PIECES])
         if change != change:
             counters[FAILED_CHUNK], counters[FAILED_BATCH] = chunk, batch
         elif change > changes[batch]:

@@ -21,6 +21,7 @@ from bigdp.symbolic import operations
 from bigdp.symbolic.traced import active, broadcast_call, call, is_traced, objects, wrap_array
 
 Function = Callable[..., Any]
+_NEW_ARRAY = np.array
 _LIBRARIES = ("numpy", "scipy", "bigdp.symbolic")
 
 
@@ -85,6 +86,11 @@ def _interp(x: Any, xp: Sequence[Any], fp: Sequence[Any]) -> Any:
     return fp[0] + sum((broadcast_call("clip", x, a, b) - a) * ((fb - fa) / (b - a)) for a, b, fa, fb in ramps)
 
 
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    low, high = min if a_min is None else a_min, max if a_max is None else a_max
+    return broadcast_call("clip", a, -math.inf if low is None else low, math.inf if high is None else high)
+
+
 def _log(x: Any, base: Any = None) -> Any:
     return call("log", x) if base is None else call("log", x) / call("log", base)
 
@@ -97,7 +103,7 @@ def _blank(function: Function) -> Function:
     """Makes float arrays as object arrays, so that traced numbers can be assigned into them."""
 
     def blank(*args: Any, **options: Any) -> Any:
-        made = function(*args, **options)
+        made = _array(*args, **options) if is_traced(args) and function is _NEW_ARRAY else function(*args, **options)
         return wrap_array(made.astype(object)) if made.dtype.kind == "f" else made
 
     return blank
@@ -117,8 +123,7 @@ _NUMPY: dict[str, Function] = {
     "array": _array,
     "asarray": _array,
     "where": partial(broadcast_call, "where"),
-    "clip": lambda a, low, high: np.minimum(np.maximum(a, -math.inf if low is None else low),
-                                            math.inf if high is None else high),
+    "clip": _clip,
     "interp": _interp,
     "max": lambda a, *args, **options: _array(a).max(*args, **options),
     "min": lambda a, *args, **options: _array(a).min(*args, **options),
@@ -135,11 +140,14 @@ _SWAPS = [
     *((module, name, _guarded(getattr(module, name), replacement))
       for module, table in ((math, _MATH), (np, _NUMPY), (np.linalg, _LINALG)) for name, replacement in table.items()),
 ]  # fmt: skip
-_BLANK_SWAPS = [
-    (np, name, _guarded(getattr(np, name), _blank(getattr(np, name)), always=True))
-    for name in ("zeros", "ones", "empty", "full", "eye", "identity", "zeros_like", "ones_like", "empty_like")
+_MAKERS = ("array", "zeros", "ones", "empty", "full", "eye", "identity", "zeros_like", "ones_like", "empty_like")
+# On a list that mixes traced and plain numbers, numpy looks for these as methods of every element.
+_BY_METHOD = ("sqrt", "exp", "log", "sin", "cos", "tan", "tanh", "arctan", "arctan2", "arcsin", "arccos", "hypot")
+_LATE_SWAPS = [
+    *((np, name, _guarded(getattr(np, name), _blank(getattr(np, name)), always=True)) for name in _MAKERS),
+    *((np, name, _guarded(getattr(np, name), partial(broadcast_call, name))) for name in _BY_METHOD),
 ]
-_BY_ORIGINAL = {id(new.__wrapped__): new for _, _, new in _SWAPS + _BLANK_SWAPS}  # type: ignore[attr-defined]
+_BY_ORIGINAL = {id(new.__wrapped__): new for _, _, new in _SWAPS + _LATE_SWAPS}  # type: ignore[attr-defined]
 
 
 class _Float(float):
@@ -174,7 +182,7 @@ def _swap_imported(stack: ExitStack, frame: FrameType) -> None:
 def replaced(failed_frames: Sequence[FrameType]) -> Iterator[None]:
     """Swap the functions in. The more intrusive swaps are made only once an attempt has failed in these frames."""
     with ExitStack() as stack:
-        for module, name, new in _SWAPS + (_BLANK_SWAPS if failed_frames else []):
+        for module, name, new in _SWAPS + (_LATE_SWAPS if failed_frames else []):
             _swap(stack, vars(module), name, new)
         for frame in failed_frames:
             _swap_imported(stack, frame)

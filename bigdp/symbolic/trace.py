@@ -13,7 +13,7 @@ from bigdp.errors import BigdpError, InputError
 from bigdp.symbolic.expr import Expr, rebuild, select
 from bigdp.symbolic.operations import as_number
 from bigdp.symbolic.replacements import is_library, replaced
-from bigdp.symbolic.traced import NeedsNumber, Traced, active, is_traced, unwrap, wrap_array
+from bigdp.symbolic.traced import NeedsNumber, Traced, active, unwrap, wrap_array
 
 MAX_PATHS = 4096
 MAX_DEPTH = 64
@@ -127,8 +127,7 @@ def _frame_to_patch(error: BaseException | None) -> FrameType | None:
         if isinstance(cause, NeedsNumber) and not is_library(cause.frame):
             return cause.frame
     frames = _user_frames(error)
-    holds_traced = frames and any(map(is_traced, frames[-1][0].f_locals.values()))
-    return frames[-1][0] if holds_traced and isinstance(error, TypeError | ValueError) else None
+    return frames[-1][0] if frames and isinstance(error, TypeError | ValueError) else None
 
 
 def _user_frames(error: BaseException | None) -> list[tuple[FrameType, int]]:

@@ -48,7 +48,7 @@ def unwrap(value: Any) -> Expr:
 def is_traced(value: Any) -> bool:
     """Whether this is, or is a list, tuple or array that holds, a traced number."""
     if isinstance(value, np.ndarray):
-        return value.dtype == object and any(map(is_traced, value.flat))
+        return isinstance(value, TracedArray) or (value.dtype == object and any(map(is_traced, value.flat)))
     return isinstance(value, Traced) or (isinstance(value, list | tuple) and any(map(is_traced, value)))
 
 

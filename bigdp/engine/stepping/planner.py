@@ -15,6 +15,7 @@ from bigdp.engine.stepping.workload import Workload
 
 _STEPS_PER_PASS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32)
 _BATCH_NODES = 2**19  # for each thread; below this, the wait at the end of a batch shows
+_WIDE_BATCH_NODES = 2**23  # chunks in one batch share their neighbours while those are in the cache
 _CACHE_BYTES = 2**24
 _BOOKKEEPING = 150  # bytes for each chunk of each layer of a program
 _WRITE_BEHIND_BYTES = 2**29
@@ -89,6 +90,7 @@ class _Planner:
         self.lattice = Lattice.of(self.chunking, work.wraps, work.halo)
         self.uncut = (1,) * len(self.lattice.shape)
         self.batch = min(self.chunking.count, -(-conditions.resources.threads * _BATCH_NODES // self.chunking.nodes))
+        self.wide_batch = max(self.batch, min(self.chunking.count // 24, _WIDE_BATCH_NODES // self.chunking.nodes))
 
     def _overhead(self, steps: int) -> int:
         """Memory besides the pool."""
@@ -132,7 +134,8 @@ class _Planner:
         if self.chunking.grid_bytes <= _CACHE_BYTES // 2:
             yield choices[-1], Sweep(self.chunking.count)
         yield from ((steps, Sweep(self.batch)) for steps in (8, 4, 2) if steps in choices)
-        yield from ((1, sweep) for sweep in (Sweep(self.batch), Sweep(1), Sweep(1, diagonal=True)))
+        narrowing = Sweep(self.wide_batch), Sweep(self.batch), Sweep(1), Sweep(1, diagonal=True)
+        yield from ((1, sweep) for sweep in dict.fromkeys(narrowing))
 
     def streamed(self) -> Schedule:
         best, best_seconds = None, math.inf
@@ -157,7 +160,11 @@ class _Planner:
     def _streamed_options(self, steps: int) -> Iterator[Schedule]:
         """For each way of moving the window, the largest tiles that fit."""
         most = slots_within(self.chunking, self.conditions.resources.spare - self._overhead(steps))
-        batch, passes, tilings = max(1, min(self.batch, most // 24)), self._passes(steps), self._tilings()
+        batch, passes, tilings = (
+            max(1, min(self.batch, most // 24), min(self.wide_batch, most // 200)),
+            self._passes(steps),
+            self._tilings(),
+        )
         ahead = min(max(1, 4 // batch), most // 16)
         behind = min(2 * batch + 4, most // 12)
         options = [(Sweep(batch, ahead), behind), *[(Sweep(batch, ahead, True), behind)] * (len(self.uncut) > 1)]
@@ -208,5 +215,6 @@ class _Planner:
         disk = (disk + (moved.read + moved.written) * self.chunking.count * _FILE_SECONDS / 4) / workers
         disk *= self.conditions.resources.workers_per_host
         seconds = overlapped(cpu, disk) if schedule.sweep.ahead else cpu + disk
-        # Stopping in the middle of a step takes some disk beyond two grids, so it must pay well.
-        return seconds * idle_factor(schedule, workers) * (1 if schedule.steps else 1.15)
+        # Tiles of a single stage take some disk beyond two grids, so they must pay well.
+        spills = not schedule.steps and (math.prod(schedule.splits) > 1 or self.conditions.clustered)
+        return seconds * idle_factor(schedule, workers) * (2 if spills else 1)

@@ -1,0 +1,74 @@
+"""What the benchmarks share: problems, fresh processes, and tables."""
+
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+BENCH = Path(__file__).resolve().parent
+ROOT = BENCH.parent
+Row = dict[str, Any]
+
+
+def problem(config: str, shape: Any = None, scheme: str | None = None, steps: int | None = None) -> Any:
+    """A shipped config that keeps only its horizon, or else ends after this many steps."""
+    import bigdp
+    from bigdp.cli.config import load
+
+    changes = [f"grid.shape={shape}"] * (shape is not None) + [f"problem.scheme={scheme}"] * (scheme is not None)
+    loaded: Any = load(ROOT / "configs" / f"{config}.toml", changes).problem
+    loaded.times = loaded.times[-1]
+    if steps is not None:
+        loaded.times = 1000.0
+        loaded.times = (steps - 0.5) * 1000 / bigdp.plan(loaded, memory="1PB").steps
+    return loaded
+
+
+def peak_memory() -> int:
+    """The most that this process has had resident. Unlike getrusage, it does not count the parent's."""
+    found = re.search(r"VmHWM:\s+(\d+) kB", Path("/proc/self/status").read_text())
+    assert found
+    return 1024 * int(found[1])
+
+
+def in_fresh_process(script: str, cache: Path | None = None, **arguments: Any) -> Row:
+    """The JSON that a script prints, with the seconds that its whole process took."""
+    environment = os.environ | ({"BIGDP_CACHE_DIR": str(cache)} if cache else {})
+    began = time.perf_counter()
+    command = [sys.executable, str(BENCH / script), json.dumps(arguments)]
+    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True, text=True).stdout
+    return json.loads(output.splitlines()[-1]) | {"process_seconds": time.perf_counter() - began}
+
+
+def hardware() -> str:
+    found = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    memory = psutil.virtual_memory().total / 2**30
+    return f"{len(os.sched_getaffinity(0))} cores of {found[1] if found else platform.processor()}, {memory:.0f} GiB"
+
+
+def markdown(rows: list[Row]) -> str:
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+        return "" if value is None else str(value)
+
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def report(name: str, rows: list[Row], update_docs: bool) -> None:
+    """Print a table and save it as JSON; on request, also put it between its markers in the docs."""
+    print(f"\n{name} ({hardware()})\n{markdown(rows)}", flush=True)
+    (BENCH / "results").mkdir(exist_ok=True)
+    (BENCH / "results" / f"{name}.json").write_text(json.dumps({"hardware": hardware(), "rows": rows}, indent=1))
+    if update_docs:
+        page = ROOT / "docs" / "benchmarks.md"
+        before, start, rest = page.read_text().partition(f"<!-- {name} -->\n")
+        page.write_text(before + start + markdown(rows) + rest[rest.index("\n<!-- end -->") :])
