@@ -71,7 +71,8 @@ def control_latency(folder: Path) -> dict[str, object]:
     result = bigdp.solve(problem, store=folder / "car4d.zarr")
     scattered = random_states(result.grid, 2000)
     inside = scattered[result.value(scattered) < 0]
-    path = result.trajectory(inside[np.argmax(result.value(inside))], refine=False).states
+    farthest = inside[np.argmax(result.value(inside))]
+    path = result.trajectory(farthest, duration=result.times[-1], refine=False).states
     figures: dict[str, object] = {"shape": result.grid.shape}
     for name, states in (("along a path", path), ("scattered", scattered), ("inside the tube", inside)):
         result.control(states, outside="clamp")
