@@ -9,7 +9,8 @@ import harness
 import numpy as np
 
 SIZES = {  # nodes on each axis: full, quick
-    "air3d": (100, 60), "car4d": (60, 30), "car5d": (28, 16), "game7d": (10, 7), "game8d": (8, 6), "quadrotor8d": (8, 6),
+    "air3d": (100, 60), "car4d": (60, 30), "car5d": (28, 16),
+    "game7d": (10, 7), "game8d": (8, 6), "quadrotor8d": (8, 6),
 }  # fmt: skip
 SCHEMES = {"upwind1": 1, "eno2": 4, "weno5": 12}  # a step's rough cost
 TARGETS = {3: (60, 30, 10), 4: (130, 80, 20), 5: (130, 80, 20), 7: (250, 100, 30), 8: (250, 100, 30)}

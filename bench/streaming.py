@@ -104,7 +104,8 @@ def check_exact(folder: Path) -> str:
             x = [axis[k] for axis, k in zip(grid.axes, lead)] + list(np.ix_(*grid.axes[3:]))
             exact = 9 + np.sqrt(sum((x[k] - x[4 + k]) ** 2 for k in range(4))) - 0.6 * horizon
             errors.append(abs(result.values[(-1, *lead)] - exact))
-    return f"{grid.size:,} nodes, {result.steps} steps: largest error {np.max(errors):.1e}, last node {errors[-1].flat[-1]:.1e}"
+    largest, last = np.max(errors), errors[-1].flat[-1]
+    return f"{grid.size:,} nodes, {result.steps} steps: largest error {largest:.1e}, at the last node {last:.1e}"
 
 
 def main() -> None:

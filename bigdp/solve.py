@@ -78,7 +78,7 @@ def solve(
             chosen = method.plan(conditions)
         _check_fit(chosen, paths, resources.memory, chunking)
         header = Header(identity, traced.description(), chunking)
-        writer = paths and stack.enter_context(open_writer(paths, header, traced.times, overwrite))
+        writer = stack.enter_context(open_writer(paths, header, traced.times, overwrite)) if paths else None
         job = Job(header, traced.times, writer, watch, display, cluster)
         settings |= {"memory": resources.memory, "threads": resources.threads, "workers": resources.workers}
         with recording(job, chosen, settings):

@@ -108,7 +108,7 @@ class Cluster:
         for worker, future in probes.items():
             if future.status == "error":
                 raise InputError(f"Worker {worker} cannot run bigdp ({future.exception()!r}); install bigdp {VERSION}.")
-        facts = {}
+        facts: dict[str, Any] = {}
         for worker, future in probes.items():
             with suppress(TimeoutError):  # the worker has gone or frozen since it answered
                 facts |= {worker: future.result(timeout=_PATIENCE_SECONDS)} if future.status == "finished" else {}

@@ -34,7 +34,7 @@ class Crew:
 
     def run(self, batches: list[tuple[int, int, list[int]]]) -> np.ndarray:
         """Each batch is (kernel, frame, chunks). Returns the largest change in each."""
-        rows, chunks, items, widest = [], [], 0, 0
+        rows, chunks, items, widest = [], list[int](), 0, 0
         for function, frame, own in batches:
             pieces = pieces_per_chunk(len(own), self._chunk_nodes, self._threads)
             rows.append((function, frame, len(chunks), len(own), pieces, items))

@@ -189,6 +189,7 @@ class _Vector:
         code, grid = self.code, self.stencil.grid
         wide = ir.VectorType(F64, code.lanes)
         in_row = axis >= self.stencil.row_axis
+        assert not in_row or self.stencil.row_axis == grid.ndim - 1, "a row of several axes always fits in a table"
         first = self.nest.origin[-1] + self.node if in_row else self.index[axis]
         lanes = ir.Constant(wide, [float(k * in_row) for k in range(code.lanes)])
         value = code.ir.fadd(code.splat(code.ir.sitofp(first.value, F64)), lanes)

@@ -23,9 +23,10 @@ CLAIMED, DONE, FAILED_BATCH, FAILED_CHUNK, COUNTERS = 0, 16, 32, 33, 48
 _SPINS = 2**17  # about as long as a piece takes; on a busy machine, giving way at once loses a whole time slice
 _give_way = types.ExternalFunction("sched_yield", types.int32())
 _I64 = ir.IntType(64)
+_intrinsic: Any = intrinsic  # Numba's annotation keeps the first parameter, which callers do not pass
 
 
-@intrinsic
+@_intrinsic
 def _add(typing: Any, address: Any, amount: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.atomic_rmw("add", builder.inttoptr(args[0], _I64.as_pointer()), args[1], "seq_cst")
@@ -33,7 +34,7 @@ def _add(typing: Any, address: Any, amount: Any) -> Any:
     return types.int64(types.int64, types.int64), generate
 
 
-@intrinsic
+@_intrinsic
 def _read(typing: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load_atomic(builder.inttoptr(args[0], _I64.as_pointer()), "acquire", 8)
@@ -41,7 +42,7 @@ def _read(typing: Any, address: Any) -> Any:
     return types.int64(types.int64), generate
 
 
-@intrinsic
+@_intrinsic
 def _call(typing: Any, function: Any, frame: Any, chunk: Any, piece: Any, pieces: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(ir.DoubleType(), [_I64] * 4)

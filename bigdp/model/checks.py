@@ -38,13 +38,17 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def _is_finite_real(value: Any) -> bool:
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_real and bool(abs(value) < 1e308)
+
+
 def number(value: Any, name: str, *, above: float = -math.inf, at_least: float = -math.inf,
            at_most: float = math.inf) -> float:  # fmt: skip
     """A finite real number within the limits."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e308
-    if is_real and above < value <= at_most and value >= at_least:
+    if _is_finite_real(value) and above < value <= at_most and value >= at_least:
         return float(value)
     limits = {"above": above, "at least": at_least, "at most": at_most}
     rule = " and ".join(f"{words} {limit:g}" for words, limit in limits.items() if math.isfinite(limit))
@@ -52,8 +56,7 @@ def number(value: Any, name: str, *, above: float = -math.inf, at_least: float =
 
 
 def whole(value: Any, name: str, *, at_least: int = 1) -> int:
-    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e308
-    if not (is_real and value == int(value) and value >= at_least):
+    if not (_is_finite_real(value) and value == int(value) and value >= at_least):
         raise InputError(f"{name} is {shown(value)}, but must be a whole number, at least {at_least}.")
     return int(value)
 

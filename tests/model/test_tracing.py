@@ -122,10 +122,10 @@ def test_intervals_enclose_every_value(name):
 
 @pytest.mark.parametrize("dtype, tolerance", [("float32", 2e-5), ("float64", 1e-12)])
 def test_kernels_compute_every_function(dtype, tolerance, monkeypatch):
-    """With no room for tables, all of it is done in the kernel's own vector code."""
+    """With tables for the coordinates alone, all of it is done in the kernel's own vector code."""
     from bigdp.kernels import tables
 
-    monkeypatch.setattr(tables, "_SMALL", 0)
+    monkeypatch.setattr(tables, "_CHEAP", {"symbol"})
     monkeypatch.setattr(tables, "_LARGE", 0)
 
     def target(x):

@@ -125,6 +125,17 @@ def test_a_periodic_axis_wraps(count):
     np.testing.assert_allclose(found, exact, atol=1e-3)
 
 
+def test_slow_progress_beside_a_fast_spin_still_arrives():
+    class Drill(bigdp.System):
+        def dynamics(self, t, x, u, d):
+            return -1, 300
+
+    grid = bigdp.Grid([0, 0], [2, 1], [41, 16], periodic=[1])
+    settings = {"tolerance": 1e-7, "dtype": "float64", "max_iterations": 50_000}  # a sweep makes one turn
+    found = values(bigdp.TimeToReach(Drill(), grid, shapes.below(0, 0), **settings))
+    np.testing.assert_allclose(found, mesh(grid)[0], rtol=1e-3)
+
+
 class Steering(bigdp.System):
     """The control is a direction, so it does not enter affinely."""
 

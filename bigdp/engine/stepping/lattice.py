@@ -107,7 +107,7 @@ class Lattice:
         keys = [ranks[self.major], *(rank for axis, rank in enumerate(ranks) if axis != self.major)]
         if diagonal:
             unit = math.lcm(*(max(1, reach) for reach in self.reach))
-            keys.insert(0, sum(rank * (unit // max(1, reach)) for rank, reach in zip(ranks, self.reach)))
+            keys.insert(0, np.dot([unit // max(1, reach) for reach in self.reach], ranks))
         return chunks[np.lexsort(keys[::-1])]
 
     def _ranks(self, axis: int, position: np.ndarray, diagonal: bool) -> np.ndarray:

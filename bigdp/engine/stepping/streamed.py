@@ -101,7 +101,7 @@ class Streamed:
                 self._job.watch.check()
 
             readers = work.readers()
-            if scratch is not None and work.reads_once(tile):
+            if scratch is not None and final_readers is not None and work.reads_once(tile):
                 readers[STATE] = self._consuming(readers[STATE], scratch, final_readers == number)
             merge(outcome, work.run(tile, self._window, readers, tick))
         if scratch is not None:

@@ -64,7 +64,7 @@ class _Run:
         self.addresses = np.zeros((len(program.layers) + 1, program.chunks), np.int64)
         self.flat = self.addresses.reshape(-1)
         self.slots: dict[int, int] = {}
-        for name in program.held.intersection(program.layers):
+        for name in sorted(name for name in program.held if name in program.layers):
             self._assign(program.number(name), range(program.chunks), inputs[name])
         self.calls = [update.call(stage) for stage in stages]
         self.frames = [self._frame(stage) for stage in range(len(stages))]

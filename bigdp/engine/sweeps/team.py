@@ -17,7 +17,8 @@ from bigdp.engine.sweeps.activity import Activity
 from bigdp.engine.sweeps.shelf import Shelf, Tick
 from bigdp.engine.sweeps.work import Rewrite, Update
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 Done = list[tuple[int, int, float]]  # a chunk, the slot of its new values, and its change
 
 

@@ -140,7 +140,8 @@ class SurveyNest(_ReadingNest):
     def build(self) -> None:
         code, marks = self.code, self.code.word(self.frame, 3)
         chunks = {self._roots[number]: number for number in range(_READS, len(self._roots), 2)}
-        with self.rows(), self.vectors(), self._actions(0, len(self.program.actions)):
+        depends = any(len(table.examples) > 1 for table in self.program.tables.values())
+        with self.rows(), self.vectors(), self._actions(0, len(self.program.actions) if depends else 1):
             is_faulty = code.ir.fcmp_unordered("!=", self._emit(_REWARD), code.number(0))
             is_faulty = code.ir.and_(is_faulty, code.ir.not_(self._is_fixed()))
             found = code.ir.select(is_faulty, self.counting_from(self.first + self.node + 1), code.number(0))

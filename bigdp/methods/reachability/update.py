@@ -24,7 +24,8 @@ def rate_of_change(problem: TracedReachability) -> Expr:
         slopes[slope] = both * (0.5 / spacing)
         dissipation.append(gap * (speed * (0.5 / spacing)))
     terms = [*dissipation, *substitute(summands(problem.game.hamiltonian), slopes)]
-    return total(sorted(terms, key=last_tap_axis))  # so that one running sum passes from axis to axis
+    terms.sort(key=last_tap_axis)  # so that one running sum passes from axis to axis
+    return total(terms)
 
 
 class ReachabilityUpdate:

@@ -77,7 +77,7 @@ class TimeToReachMethod:
                 sweeper.rewrite(FromRisk(self._unknown), details)
             is_settled = sweeper.sweep_until(time, self._tolerance, self._limit)
             details = sweeper.mark.details
-            sweeper.finish(ToTimes(self._unknown), is_settled and details["risk_settled"], details)
+            sweeper.finish(ToTimes(self._unknown), is_settled and bool(details["risk_settled"]), details)
         if not job.mark.converged:
             reason = (
                 f"times were still falling by more than the tolerance, {self._tolerance:g}"

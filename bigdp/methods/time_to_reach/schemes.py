@@ -18,7 +18,8 @@ from bigdp.symbolic.expr import ONE, ZERO, Expr, Operand, const, make, maximum, 
 
 _WALL_CELLS = 1.0  # the price of a cancelled jump, in the times that it takes to cross a cell
 _LEAST_CAP_CELLS = 64  # a lower cap would be a bargain for a weakly driven system, whose times climb steeply
-RISK_STEP = 2.0**-11
+RISK_STEP = 2.0**-18  # a path that loops may gain half a step at every jump; float32 allows no finer one
+_NEGLIGIBLE_RISK = 2.0**-10
 _STILL = 1e-9  # of the usual rate of jumps: what rounding leaves of a velocity that is zero
 
 Side = tuple[int, int]  # an axis, and -1 or 1
@@ -42,7 +43,7 @@ def risk(problem: TracedTimeToReach, cell_time: float) -> Expr:
     sides = _sides(problem)
     jumps = Jumps({side: _least(abs(neighbour(*side)), 1) for side in sides}, dict.fromkeys(sides, ONE))
     estimate = _upwind(problem, jumps, lambda sum_, rate: select(rate > _STILL / cell_time, sum_ / rate, 1), 1.0)
-    return maximum(1, make("rint", estimate * (1 / RISK_STEP))) * RISK_STEP
+    return select(estimate < _NEGLIGIBLE_RISK, 1, make("rint", estimate * (1 / RISK_STEP))) * RISK_STEP
 
 
 def upwind_time(problem: TracedTimeToReach, cell_time: float) -> Expr:

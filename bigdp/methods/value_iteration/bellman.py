@@ -78,7 +78,9 @@ def _place(numbers: tuple[Expr, ...], chunking: Chunking) -> Read:
         position = ZERO if count == 1 else number if width == 1 else make("floor", (number + 0.5) * (1 / width))
         chunk.append(position * math.prod(chunking.counts[axis + 1 :]))
         node.append(ZERO if width == 1 else (number - position * width) * math.prod(chunking.chunk[axis + 1 :]))
-    return total(sorted(chunk, key=_depth)), total(sorted(node, key=_depth))
+    chunk.sort(key=_depth)
+    node.sort(key=_depth)
+    return total(chunk), total(node)
 
 
 def _depth(term: Expr) -> tuple[bool, int]:
