@@ -6,16 +6,18 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 
+from bigdp.engine.job import io_threads
 from bigdp.engine.plan import DiskSpeed
 from bigdp.errors import InputError
 from bigdp.store.chunks import BLOCK, transfer
 from bigdp.store.paths import PROBE_PREFIX, Paths
 from bigdp.units import format_bytes
 
-_PROBE_BYTES, _PROBE_FILES = 2**22, 12
+_PROBE_BYTES, _PROBE_FILES, _PROBE_ROUNDS = 2**22, 16, 3
 
 
 def nearest_folder(path: Path) -> Path:
@@ -49,14 +51,18 @@ def measure_speed(near: Path) -> DiskSpeed:
     """Time a few chunk-sized files in a temporary folder there. Typical figures stand in if that is not allowed."""
     block = np.random.default_rng(0).integers(0, 256, _PROBE_BYTES + BLOCK, np.uint8)
     block = block[-block.ctypes.data % BLOCK :]
-    seconds = []
+
+    def speed(folder: str, write: bool) -> float:
+        with io_threads() as threads:
+            began = time.perf_counter()
+            paths = [Path(folder, str(number)) for number in range(_PROBE_FILES)]
+            moved = sum(threads.map(lambda path: transfer(path, block, _PROBE_BYTES, write=write), paths))
+            return moved / (time.perf_counter() - began)
+
     try:
         with tempfile.TemporaryDirectory(dir=nearest_folder(near), prefix=PROBE_PREFIX) as folder:
-            for write in (True, True, False):  # a solve mostly writes over old files, which is the faster kind
-                began = time.perf_counter()
-                for number in range(_PROBE_FILES):
-                    transfer(Path(folder, str(number)), block, _PROBE_BYTES, write=write)
-                seconds.append(time.perf_counter() - began)
+            speed(folder, True)  # a solve mostly writes over old files, which is the faster kind
+            write, read = (median(speed(folder, kind) for _ in range(_PROBE_ROUNDS)) for kind in (True, False))
     except OSError:
         return DiskSpeed()
-    return DiskSpeed(read=_PROBE_BYTES * _PROBE_FILES / seconds[2], write=_PROBE_BYTES * _PROBE_FILES / seconds[1])
+    return DiskSpeed(read=read, write=write)

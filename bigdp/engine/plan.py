@@ -12,8 +12,8 @@ from bigdp.units import format_bytes, format_seconds
 class DiskSpeed:
     """Bytes per second."""
 
-    read: float = 2.0e9
-    write: float = 0.8e9
+    read: float = 3.0e9
+    write: float = 0.9e9
 
     def seconds(self, read: float, written: float) -> float:
         return read / self.read + written / self.write

@@ -13,7 +13,7 @@ _CYCLES = {
 _CALL_CYCLES = 250.0
 _HERTZ = 3.0e9
 _CACHED_BYTES = 2**23  # neighbours further apart than this come from main memory
-_BYTES_PER_SECOND = 2.0e10
+_BYTES_PER_SECOND = 4.0e10
 
 
 def seconds_per_node(stencil: Stencil) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bigdp.errors import InputError
 from bigdp.model import checks
+from bigdp.symbolic.evaluate import named
 from bigdp.symbolic.expr import ZERO, Expr, symbols
 from bigdp.symbolic.operations import as_condition
 from bigdp.symbolic.trace import as_array, as_outputs, as_tuple, merge_outputs, trace
@@ -46,9 +47,9 @@ def checked_actions(mdp: Any) -> np.ndarray:
     return actions
 
 
-def trace_outcomes(mdp: MDP, ndim: int, inputs: int) -> tuple[Outcome, ...]:
+def trace_outcomes(mdp: MDP, ndim: int, actions: np.ndarray) -> tuple[Outcome, ...]:
     """Where one branch lists fewer outcomes than another, the missing ones have probability 0."""
-    name = f"{type(mdp).__name__}.transition"
+    name, inputs = f"{type(mdp).__name__}.transition", actions.shape[1]
 
     def convert(result: Any) -> tuple[Outcome, ...]:
         pairs = list(result) if isinstance(result, list | tuple) or hasattr(result, "__next__") else []
@@ -68,13 +69,18 @@ def trace_outcomes(mdp: MDP, ndim: int, inputs: int) -> tuple[Outcome, ...]:
                 )
         return outcomes
 
-    return trace(lambda: mdp.transition(*_arguments(ndim, inputs)), _label(name, ndim, inputs), convert, _merge)
+    label, discrete = _label(name, ndim, inputs), named("a", actions.T)
+    return trace(lambda: mdp.transition(*_arguments(ndim, inputs)), label, convert, _merge, discrete)
 
 
-def trace_reward(mdp: MDP, ndim: int, inputs: int) -> Expr:
-    name = f"{type(mdp).__name__}.reward"
-    label = _label(name, ndim, inputs)
-    return trace(lambda: mdp.reward(*_arguments(ndim, inputs)), label, lambda result: (_one(result, name),))[0]
+def trace_reward(mdp: MDP, ndim: int, actions: np.ndarray) -> Expr:
+    name, inputs = f"{type(mdp).__name__}.reward", actions.shape[1]
+
+    def convert(result: Any) -> tuple[Expr]:
+        return (_one(result, name),)
+
+    label, discrete = _label(name, ndim, inputs), named("a", actions.T)
+    return trace(lambda: mdp.reward(*_arguments(ndim, inputs)), label, convert, discrete=discrete)[0]
 
 
 def trace_terminal(mdp: MDP, ndim: int) -> Expr:

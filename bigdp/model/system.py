@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from bigdp.errors import InputError
 from bigdp.model import checks
-from bigdp.model.sets import InputSet, Product
+from bigdp.model.sets import Finite, InputSet, Product
 from bigdp.symbolic.expr import TIME, Expr, symbols
 from bigdp.symbolic.trace import as_array, as_tuple, trace
 from bigdp.symbolic.traced import Traced
@@ -76,12 +78,26 @@ def trace_system(system: System, ndim: int) -> TracedSystem:
     control, disturbance = _player(system, "control", "u", ndim), _player(system, "disturbance", "d", ndim)
     u, d = as_tuple(control.inputs), as_tuple(disturbance.inputs)
     sizes = f"{name}.dynamics (x has {ndim} entries, u has {len(u)}, d has {len(d)})"
-    rates = trace(lambda: system.dynamics(Traced(TIME), as_array(symbols("x", ndim)), u, d), sizes)
+    discrete = _finite_inputs(control, disturbance)
+    rates = trace(lambda: system.dynamics(Traced(TIME), as_array(symbols("x", ndim)), u, d), sizes, discrete=discrete)
     if len(rates) != ndim:
         raise InputError(
             f"{name}.dynamics returns {len(rates)} rates, but the grid has {ndim} axes; give one per axis."
         )
     return TracedSystem(name, rates, control, disturbance, bool(system.check_optima))
+
+
+def _finite_inputs(*players: Player) -> dict[str, np.ndarray]:
+    """The values of each input from a Finite set. Each set has an array axis of its own."""
+    values, sets = {}, 0
+    for player in players:
+        inputs = iter(player.inputs)
+        for part in player.choices.factors():
+            names = [next(inputs).value for _ in range(part.ndim)]
+            if isinstance(part, Finite):
+                values |= dict(zip(names, np.transpose(part.points).reshape(part.ndim, -1, *[1] * sets)))
+                sets += 1
+    return values
 
 
 def _player(system: System, name: str, letter: str, ndim: int) -> Player:

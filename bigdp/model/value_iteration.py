@@ -53,8 +53,8 @@ class ValueIteration(Problem):
             settings={name: getattr(self, name) for name in _SETTINGS},
             fields={},
             actions=actions,
-            outcomes=trace_outcomes(self.mdp, ndim, actions.shape[1]),
-            reward=trace_reward(self.mdp, ndim, actions.shape[1]),
+            outcomes=trace_outcomes(self.mdp, ndim, actions),
+            reward=trace_reward(self.mdp, ndim, actions),
             terminal=trace_terminal(self.mdp, ndim),
         )
 

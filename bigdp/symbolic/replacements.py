@@ -50,8 +50,10 @@ def _extreme(name: str, original: Function) -> Function:
     return _guarded(original, extreme, always=True)
 
 
-def _array(values: Any, *_: Any, **options: Any) -> Any:
-    return wrap_array(np.array(values, dtype=object, ndmin=options.get("ndmin", 0)))
+def _array(values: Any, dtype: Any = None, *_: Any, **options: Any) -> Any:
+    array = wrap_array(np.array(values, dtype=object, ndmin=options.get("ndmin", 0)))
+    kind = np.dtype(dtype).kind
+    return array != 0 if kind == "b" else np.trunc(array) if kind in "iu" else array
 
 
 def _norm(values: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:

@@ -3,13 +3,14 @@
 import linecache
 import threading
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import FrameType
 from typing import Any
 
 import numpy as np
 
 from bigdp.errors import BigdpError, InputError
+from bigdp.symbolic.evaluate import evaluate
 from bigdp.symbolic.expr import Expr, rebuild, select
 from bigdp.symbolic.operations import as_number
 from bigdp.symbolic.replacements import is_library, replaced
@@ -25,6 +26,7 @@ _one_at_a_time = threading.RLock()  # the swapped functions are shared by the wh
 
 Outputs = tuple[Expr, ...]
 Merge = Callable[[Expr, Any, Any], Any]
+Discrete = Mapping[str, np.ndarray]  # every value that some symbols can take, in arrays that broadcast together
 
 
 def as_tuple(expressions: Sequence[Expr]) -> tuple[Any, ...]:
@@ -67,19 +69,21 @@ def _merge(condition: Expr, a: Expr, b: Expr, depth: int = 0) -> Expr:
 
 
 def trace(
-    run: Callable[[], Any], name: str, convert: Callable[[Any], Any] = as_outputs, merge: Merge = merge_outputs
-) -> Any:
+    run: Callable[[], Any], name: str, convert: Callable[[Any], Any] = as_outputs, merge: Merge = merge_outputs,
+    discrete: Discrete | None = None,
+) -> Any:  # fmt: skip
     """What `run()` returns, as expressions, with its branches merged into selects.
 
     `run` calls the user's function (`name`, in messages) on `as_tuple` and `as_array` values. `convert` turns one
-    branch's result into expressions, and `merge` joins the results on the two sides of a condition.
+    branch's result into expressions, and `merge` joins the results on the two sides of a condition. What depends only
+    on `discrete` symbols may be used as an index, which branches once for each of its values.
     """
     failed: list[FrameType] = []
     with _one_at_a_time:
         while True:
             try:
                 with replaced(failed):
-                    return _Branches(lambda: convert(run()), merge).explore({})
+                    return _Branches(lambda: convert(run()), merge, discrete or {}).explore({})
             except BigdpError:
                 raise
             except Exception as error:
@@ -90,8 +94,8 @@ def trace(
 
 
 class _Branches:
-    def __init__(self, run: Callable[[], Any], merge: Merge) -> None:
-        self._run, self._merge, self._paths = run, merge, 0
+    def __init__(self, run: Callable[[], Any], merge: Merge, discrete: Discrete) -> None:
+        self._run, self._merge, self._discrete, self._paths = run, merge, discrete, 0
 
     def explore(self, assumed: dict[Expr, bool]) -> Any:
         """Run with every new condition true, then again with each of those false, last first."""
@@ -113,12 +117,32 @@ class _Branches:
                 )
             return taken.setdefault(condition, True)
 
+        def choose(value: Expr) -> int | None:
+            options = self._values_left(value, taken)
+            while len(steps := np.flatnonzero(np.diff(np.trunc(options))) + 1):
+                k = steps[len(steps) // 2]  # the threshold lies between two values, so that rounding cannot cross it
+                options = options[:k] if decide(value < float(options[k - 1] + options[k]) / 2) else options[k:]
+            return int(options[0]) if len(options) else None
+
         self._paths += 1
-        outer, active.decide = active.decide, decide
+        outer = active.decide, active.choose
+        active.decide, active.choose = decide, choose
         try:
             return self._run()
         finally:
-            active.decide = outer
+            active.decide, active.choose = outer
+
+    def _values_left(self, value: Expr, taken: dict[Expr, bool]) -> np.ndarray:
+        """In order, those that the branches taken so far allow; none if the value is not discrete."""
+        names = self._discrete.keys()
+        if not value.symbols <= names:
+            return np.empty(0)
+        known = [condition for condition in taken if condition.symbols <= names]
+        values, *truths = np.broadcast_arrays(*evaluate([value, *known], self._discrete))
+        allowed = np.isfinite(values)
+        for condition, truth in zip(known, truths):
+            allowed &= truth == taken[condition]
+        return np.unique(values[allowed if allowed.any() else np.isfinite(values)])
 
 
 def _frame_to_patch(error: BaseException | None) -> FrameType | None:

@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 
 from bigdp.symbolic import operations
-from bigdp.symbolic.expr import Expr, const, node
+from bigdp.symbolic.expr import CONDITIONS, Expr, const, node
 
 
 class _Active(threading.local):
     # Set while this thread traces: answers `if condition` for the branch being explored.
     decide: Callable[[Expr], bool] | None = None
+    # Likewise answers `int(value)`, or gives None if the value is not one of a few.
+    choose: Callable[[Expr], int | None] | None = None
 
 
 active = _Active()
@@ -129,7 +131,12 @@ class Traced:
         raise NeedsNumber(sys._getframe(1))
 
     def __index__(self) -> int:
-        raise NeedsNumber(sys._getframe(1))
+        if self.expr.op in CONDITIONS:
+            return int(bool(self))
+        chosen = active.choose(self.expr) if active.choose else None
+        if chosen is None:
+            raise NeedsNumber(sys._getframe(1))
+        return chosen
 
     def __round__(self, digits: int | None = None) -> Any:
         scale = 10.0 ** (digits or 0)

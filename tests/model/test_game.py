@@ -94,3 +94,16 @@ def test_wrong_hand_written_optima_are_caught():
         game(system(lambda x, u, d: (1, 1), optimal_control=best_steering))
     policy = game(system(steering, Box(-0.4, 0.4), optimal_control=lambda *_: (0.1,), check_optima=False))
     assert evaluate(policy.control, {}) == [0.1]
+
+
+def test_finite_inputs_can_index_the_modes_of_a_switched_system():
+    gains = np.random.default_rng(0).normal(size=(3, 2, 2, 2))
+    inputs = Product(Box([-1], [1]), Finite([0, 1, 2])), Finite([[0, 0.5], [1, -0.5]])
+    model = system(lambda x, u, d: gains[int(u[1]), int(d[0])] @ x + (u[0], d[1]), *inputs)
+    rates = bigdp.Reachability(model, GRID, lambda x: x[0], goal="reach", times=1).traced().system.rates
+    x = np.array([0.3, -0.7])
+    for mode, d in itertools.product(range(3), inputs[1].points):
+        found = evaluate(rates, named("x", x) | named("u", (0.2, mode)) | named("d", d))
+        np.testing.assert_allclose(found, model.dynamics(0, x, (0.2, mode), d))
+    with pytest.raises(bigdp.BigdpError, match="plain number"):
+        game(system(lambda x, u, d: gains[int(u[0]), 0] @ x, *inputs))

@@ -90,6 +90,7 @@ FUNCTIONS = {
         np.cosh(x[2]),
     ),
     "interp": lambda x: np.interp(x[0], [-1, 0, 0.5], [2, 1, 4]),
+    "casts": lambda x: ([2, 5][int(x[1] < x[2])], *np.array([x[0], 1.5], int), *np.asarray(x, dtype=bool)),
     "sorted": lambda x: sorted(x),
     "table": lambda x: WIND(x[0], 2 * x[1]),
 }

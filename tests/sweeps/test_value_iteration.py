@@ -177,3 +177,23 @@ def test_the_quadrotor_falls_and_is_paid_for_where_it_lands():
     [(_, after)] = drone.transition([2, 2, 1, 0, np.pi / 2, 2], (4, -8))
     np.testing.assert_allclose(after, [2.25, 2, 0, -9.81 / 4, np.pi / 2 + 0.5, 0], atol=1e-12)
     assert [drone.reward([x, x, 2, 2, 0, 0], (0, 0)) for x in (0.5, 1.5, 2.5)] == [-100, -1, 20]
+
+
+def test_an_action_can_index_a_list_a_dict_and_an_array():
+    class Gridworld(bigdp.MDP):
+        actions = [-1, 0, 0.5, 2, 3, 7]
+        moves = {0: (1, 0), 2: (-1, 0), 3: (0, 1), 7: (0, -1)}
+
+        def transition(self, x, a):
+            return [(1, x if a[0] < 0 else x + self.moves[int(a[0])])]
+
+        def reward(self, x, a):
+            return -np.arange(1, 9)[int(a[0])] - [0, 1][int(a[0] / 7)]
+
+        def terminal(self, x):
+            return x[0] == 4 and x[1] == 4
+
+    grid = bigdp.Grid([0, 0], [9, 9], 10)
+    x, y = mesh(grid)
+    exact = -np.where(x < 4, 4 - x, 3 * (x - 4)) - np.where(y < 4, 4 * (4 - y), 9 * (y - 4))
+    np.testing.assert_allclose(values(bigdp.ValueIteration(Gridworld(), grid, discount=1)), exact, atol=1e-4)

@@ -6,7 +6,15 @@ import numpy as np
 
 from bigdp.engine.crew import pieces_per_chunk
 from bigdp.engine.plan import Conditions, DiskSpeed, Plan
-from bigdp.engine.stepping.planner import Schedule, Traffic, choose_schedule, idle_factor, stage_seconds, traffic
+from bigdp.engine.stepping.planner import (
+    Schedule,
+    Traffic,
+    choose_schedule,
+    idle_factor,
+    moving_seconds,
+    stage_seconds,
+    traffic,
+)
 from bigdp.engine.stepping.workload import Workload
 from bigdp.engine.watch import checkpoint_interval
 
@@ -26,7 +34,7 @@ def plan_steps(work: Workload, conditions: Conditions) -> Plan:
         disk=math.ceil(grids * chunking.grid_bytes) + small_files,
         bytes_read=round(moved.read * chunking.grid_bytes),
         bytes_written=round(moved.written * chunking.grid_bytes),
-        cpu_seconds=float((moved.computed + 0.5) * per_stage),
+        cpu_seconds=float((moved.computed + 0.5) * per_stage + schedule.streamed * moving_seconds(moved, conditions)),
         streamed=schedule.streamed,
         threads=resources.threads,
         workers=resources.workers,

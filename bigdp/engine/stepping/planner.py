@@ -20,6 +20,7 @@ _CACHE_BYTES = 2**24
 _BOOKKEEPING = 150  # bytes for each chunk of each layer of a program
 _WRITE_BEHIND_BYTES = 2**29
 _FILE_SECONDS = 5e-4
+_MOVED_PER_CORE_SECOND = 2.5e9  # bytes: checksums, the system's share, and the memory traffic that slows the kernels
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,12 @@ def stage_seconds(work: Workload, conditions: Conditions) -> float:
     """For one stage over the grid, on all threads and workers."""
     resources = conditions.resources
     return work.stage_seconds * math.prod(conditions.chunking.shape) / resources.threads / resources.workers
+
+
+def moving_seconds(moved: Traffic, conditions: Conditions) -> float:
+    """The compute time that transfers take away, on all threads and workers."""
+    cores = conditions.resources.threads * conditions.resources.workers
+    return (moved.read + moved.written) * conditions.chunking.grid_bytes / _MOVED_PER_CORE_SECOND / cores
 
 
 def idle_factor(schedule: Schedule, workers: int) -> float:
@@ -210,7 +217,7 @@ class _Planner:
 
     def _seconds(self, schedule: Schedule) -> float:
         moved, workers, size = traffic(self.work, schedule), self.conditions.resources.workers, self.chunking.grid_bytes
-        cpu = moved.computed * stage_seconds(self.work, self.conditions)
+        cpu = moved.computed * stage_seconds(self.work, self.conditions) + moving_seconds(moved, self.conditions)
         disk = DiskSpeed().seconds(moved.read * size, moved.written * size)
         disk = (disk + (moved.read + moved.written) * self.chunking.count * _FILE_SECONDS / 4) / workers
         disk *= self.conditions.resources.workers_per_host
