@@ -1,23 +1,32 @@
-"""How long a whole process takes before it is stepping, with a cold and a warm kernel cache."""
+"""How long `bigdp solve` takes to make its first step, with a cold and a warm kernel cache."""
 
+import os
+import subprocess
+import sys
 import tempfile
-from pathlib import Path
+import time
 
 import harness
 
-CASES = [("air3d", 30, "eno2"), ("quadrotor8d", 5, "eno2"), ("game8d", 5, "weno5"), ("underwater6d", 9, "eno2")]
+CASES = [("air3d", "eno2"), ("underwater6d", "eno2"), ("quadrotor8d", "eno2"), ("game8d", "eno2"), ("game8d", "weno5")]
+
+
+def first_step(config: str, scheme: str, cache: str) -> float:
+    """From the start of the process, on a grid so small that the step itself does not count."""
+    changes = [f"--set={change}" for change in ("grid.shape=5", "problem.times=1e-4", f"problem.scheme={scheme}")]
+    with tempfile.TemporaryDirectory() as store:
+        path = harness.ROOT / "configs" / f"{config}.toml"
+        command = [sys.executable, "-m", "bigdp", "solve", str(path), *changes, "--store", store]
+        environment, began = os.environ | {"BIGDP_CACHE_DIR": cache}, time.perf_counter()
+        with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+            (seconds,) = [time.perf_counter() - began for line in process.stdout if b"finished 1 step" in line]
+    return seconds
 
 
 def rows(quick: bool) -> list[harness.Row]:
-    """One step on a grid so small that the step itself does not count."""
     table = []
-    for config, size, scheme in CASES:
+    for config, scheme in CASES:
         with tempfile.TemporaryDirectory() as cache:
-            case = {"config": config, "shape": size, "scheme": scheme, "steps": 1, "overwrite": True}
-            cold, warm = (
-                harness.in_fresh_process("solve_one.py", Path(cache), **case, store=f"{cache}/store") for _ in range(2)
-            )
-        table.append(
-            {"problem": config, "scheme": scheme, "cold s": cold["process_seconds"], "warm s": warm["process_seconds"]}
-        )
+            cold, *warm = (first_step(config, scheme, cache) for _ in range(4))
+        table.append({"problem": config, "scheme": scheme, "cold s": cold, "warm s": sorted(warm)[1]})
     return table

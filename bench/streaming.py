@@ -84,28 +84,30 @@ def streamed(folder: Path, size: int, scheme: str, memory: str, steps: int | Non
     }
 
 
-class Pursuit(bigdp.System):
-    controls, disturbances = bigdp.Ball([0] * 4, 1), bigdp.Ball([0] * 4, 0.4)
+class Walker(bigdp.System):
+    controls = bigdp.Ball([0] * 8, 1)
 
     def dynamics(self, t: Any, x: Any, u: Any, d: Any) -> Any:
-        return (*u, *d)
+        return u
 
 
-def check_exact(folder: Path) -> str:
-    """The 8D pursuit on just over 2^32 nodes, on slices through the first node, the last and the 2^32nd."""
-    grid, horizon = bigdp.Grid([-1] * 4 + [1] * 4, [0] * 4 + [2] * 4, [17, 17, 16, 16, 16, 16, 16, 16]), 0.04
-    problem = bigdp.Reachability(Pursuit(), grid, lambda x: 9 + np.linalg.norm(x[:4] - x[4:]), goal="reach",
-                                 times=horizon, scheme="upwind1")  # fmt: skip
-    errors = []
+def check_exact(folder: Path, shape: tuple[int, ...] = (17, 17, *[16] * 6)) -> str:
+    """V = norm(x) - time - r on over 2^32 nodes, on slices through the first node, the 2^31st, the 2^32nd and the last.
+    Nodes near the kink at the origin are left out."""
+    grid, horizon, errors = bigdp.Grid([-1] * 8, [1] * 8, shape), 0.02, []
+    problem = bigdp.Reachability(Walker(), grid, bigdp.shapes.ball([0] * 8, 0.5), goal="reach", times=horizon)
     with scratch(folder) as path:
         result = bigdp.solve(problem, store=path / "store", memory="12GB", progress=False)
-        for node in (0, 2**31, 2**32, grid.size - 1):
-            lead = np.unravel_index(node, grid.shape)[:3]
+        for node in (0, 2**31, 2**32, -1):
+            lead = np.unravel_index(node % grid.size, grid.shape)[:3]
             x = [axis[k] for axis, k in zip(grid.axes, lead)] + list(np.ix_(*grid.axes[3:]))
-            exact = 9 + np.sqrt(sum((x[k] - x[4 + k]) ** 2 for k in range(4))) - 0.6 * horizon
-            errors.append(abs(result.values[(-1, *lead)] - exact))
-    largest, last = np.max(errors), errors[-1].flat[-1]
-    return f"{grid.size:,} nodes, {result.steps} steps: largest error {largest:.1e}, at the last node {last:.1e}"
+            distance = np.sqrt(sum(own**2 for own in x))
+            errors.append(abs(result.values[(-1, *lead)] - (distance - horizon - 0.5))[distance > 1])
+    largest, last = np.concatenate(errors).max(), errors[-1][-1]
+    verdict = f"{grid.size:,} nodes: values fall by {horizon}; largest error {largest:.1e}, at the last node {last:.1e}"
+    if not largest < horizon / 10:
+        raise SystemExit(f"FAILED: {verdict}")
+    return verdict
 
 
 def main() -> None:

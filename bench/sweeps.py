@@ -72,11 +72,11 @@ def solve_one(number: int, sweeps: int | None) -> harness.Row:
         "config": case.config,
         "grid": "x".join(map(str, problem.grid.shape)) + f", {actions} actions" * (actions > 1),
         "sweeps": f"{result.steps}" + (" timed only" if sweeps else "" if result.converged else ", not converged"),
-        "seconds": seconds,
-        "published seconds": case.published,
+        "solve s": seconds,
+        "published s (another machine)": case.published,
         "M updates/s": nodes * actions * result.steps / seconds / 1e6,
         "bytes a node": (harness.peak_memory() - interpreter) / nodes if nodes > 10**7 else None,
-        "compile seconds": compiling,
+        "compile s": compiling,
     }
 
 
@@ -95,14 +95,16 @@ def main() -> None:
     parser.add_argument("rows", nargs="*", type=int, help="of that config, counted from 0")
     parser.add_argument("--full", action="store_true")
     parser.add_argument("--sweeps", type=int, help="time only this many sweeps")
-    parser.add_argument("--update-docs", action="store_true", help="put the table in docs/benchmarks.md")
+    parser.add_argument("--docs", action="store_true", help="rewrite the table in docs/")
     args = parser.parse_args()
     chosen = [k for k, case in enumerate(CASES) if args.config in (None, case.config)]
     chosen = [chosen[row] for row in args.rows] or [k for k in chosen if args.config or args.full or CASES[k].is_quick]
     rows = [harness.in_fresh_process("sweeps.py", number=k, sweeps=args.sweeps or CASES[k].sweeps) for k in chosen]
+    for row in rows:
+        row["process s"] = row.pop("process_seconds")
     if args.config:
         return print(harness.markdown(rows))
-    harness.report("sweeps", rows, args.update_docs)
+    harness.report("sweeps", rows, args.docs)
 
 
 if __name__ == "__main__":

@@ -47,8 +47,12 @@ class Chunking:
     def grid_bytes(self) -> int:
         return self.count * self.nbytes
 
+    @cached_property
+    def _strides(self) -> tuple[int, ...]:
+        return tuple(math.prod(self.counts[axis + 1 :]) for axis in range(len(self.counts)))
+
     def position(self, index: int) -> tuple[int, ...]:
-        return tuple(map(int, np.unravel_index(index, self.counts)))
+        return tuple([index // stride % count for stride, count in zip(self._strides, self.counts)])
 
     def box(self, index: int) -> tuple[slice, ...]:
         """The part of the grid that a chunk holds."""

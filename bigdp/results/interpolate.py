@@ -30,6 +30,7 @@ class Interpolator:
         self._side = corner >> self._axis & 1
         self._across = corner ^ (1 << self._axis)
         self._outward = 2.0 * self._side - 1
+        self._last: tuple[bytes, tuple[np.ndarray, np.ndarray]] | None = None
 
     def value(self, points: np.ndarray, frames: Blend) -> np.ndarray:
         """Infinite wherever an infinite node has any weight."""
@@ -102,6 +103,14 @@ class Interpolator:
 
     def _cell(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Along each axis, the flat offsets of the four nodes round each point; and the weights of its corners."""
+        if len(points) != 1:
+            return self._locate(points)
+        last = self._last  # one control asks about the same point at several times
+        if last is None or last[0] != points.tobytes():
+            last = self._last = points.tobytes(), self._locate(points)
+        return last[1]
+
+    def _locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         position = (points - self._lower) / self.spacing
         rounded = np.rint(position)
         position = np.where(np.abs(position - rounded) < _ON_NODE, rounded, position)

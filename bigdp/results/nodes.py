@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
@@ -10,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdp.errors import InputError, StoreError
-from bigdp.store.paths import METADATA
+from bigdp.errors import InputError
 from bigdp.store.reader import Answer
 from bigdp.units import format_bytes
 
@@ -19,7 +17,7 @@ from bigdp.units import format_bytes
 SMALL_GRID_BYTES = 2**28
 GOOD_SHARE = 1 / 16
 # Mapped pages count as resident, and each mapping holds a file open.
-MAPPED_BYTES, _MAPPINGS = 2**25, 64
+MAPPED_BYTES, _MAPPINGS = 2**26, 64
 
 Selection = range | np.ndarray  # node numbers along one axis
 
@@ -32,10 +30,13 @@ class Nodes:
         self.grid, self.dtype = answer.header.grid, np.dtype(self._chunking.dtype)
         cut = max((axis for axis, count in enumerate(self._chunking.counts) if count > 1), default=0)
         self._line, self._per_line = math.prod(self.grid.shape[cut:]), self._chunking.counts[cut]
-        self._capacity = min(_MAPPINGS, MAPPED_BYTES // self._chunking.nbytes)
+        # Copies hold no file open, so all of a small grid can stay at hand for a control loop.
+        self._copies = answer.path is not None and self._chunking.grid_bytes <= MAPPED_BYTES
+        room = MAPPED_BYTES // self._chunking.nbytes
+        self._capacity = room if self._copies else min(_MAPPINGS, room)
         self._mapped: OrderedDict[tuple[int, int], np.ndarray] = OrderedDict()
         self._verified: set[tuple[int, int]] = set()
-        self._lock, self._stamp = threading.Lock(), _stamp(answer)
+        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Nodes, (self._answer,)
@@ -76,9 +77,8 @@ class Nodes:
             if key in self._mapped and not verify:
                 self._mapped.move_to_end(key)
                 return self._mapped[key]
-        if _stamp(self._answer) not in (self._stamp, None):
-            raise StoreError(f"{self._answer.path} has been overwritten since this result was opened; open it again.")
         chunk = self._answer.chunk(frame, index, verify)
+        chunk = chunk.copy() if self._copies else chunk
         with self._lock:
             if verify:
                 self._verified.add(key)
@@ -86,14 +86,6 @@ class Nodes:
             while len(self._mapped) > self._capacity:
                 self._mapped.popitem(last=False)
         return chunk
-
-
-def _stamp(answer: Answer) -> int | None:
-    """When the store was made. Overwriting it changes this; resuming it does not."""
-    try:
-        return None if answer.path is None else os.stat(os.path.join(answer.path, METADATA)).st_mtime_ns
-    except OSError:
-        return None  # its chunks have gone too, and reading one says which
 
 
 def _runs(nodes: Selection, width: int) -> Iterator[tuple[int, slice, slice | np.ndarray]]:

@@ -108,7 +108,7 @@ class ChunkFiles:
     def map(self, snapshot: Snapshot, index: int, *, verify: bool) -> np.ndarray:
         """One chunk as a read-only mapping, which ends when the last view of it goes. `verify` reads all of it."""
         for path in self._places(snapshot, index):
-            with suppress(FileNotFoundError), open(path, "rb") as file:
+            with suppress(FileNotFoundError), open(path, "rb", buffering=0) as file:
                 self._check_size(path, os.fstat(file.fileno()).st_size)
                 mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
                 mapping.madvise(mmap.MADV_SEQUENTIAL if verify else mmap.MADV_RANDOM)
@@ -166,12 +166,11 @@ class ChunkFiles:
     def _unique_path(self, suffix: str) -> Path:
         return self.paths.chunks / f"{uuid.uuid4().hex}{suffix}"
 
-    def _places(self, snapshot: Snapshot, index: int) -> list[Path]:
-        working = self.working_path(index, snapshot.checksums[index], snapshot.prefix)
-        if snapshot.frame is None:
-            return [working]
-        kept = self.kept_path(snapshot.frame, index)
-        return [kept, working, kept]  # a kept chunk moves just after its commit, perhaps while we look
+    def _places(self, snapshot: Snapshot, index: int) -> Iterator[Path]:
+        kept = [] if snapshot.frame is None else [self.kept_path(snapshot.frame, index)]
+        yield from kept
+        yield self.working_path(index, snapshot.checksums[index], snapshot.prefix)
+        yield from kept  # a kept chunk moves just after its commit, perhaps while we look
 
     def _check_size(self, path: Path, size: int) -> None:
         if size != self.chunking.nbytes:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ class Paths:
             raise InputError(f"store is {store!r}, but must be the path of a folder on a local or shared file system.")
         return Paths(Path(os.path.expanduser(text)).absolute())
 
-    @property
+    @cached_property
     def value(self) -> Path:
         """The kept times. Its metadata is written last, so other readers see no array until the solve is finished."""
         return self.root / "value"
@@ -32,7 +33,7 @@ class Paths:
         """Everything that is bigdp's own. It is a zarr group, so that zarr does not warn of stray files."""
         return self.root / "_bigdp"
 
-    @property
+    @cached_property
     def chunks(self) -> Path:
         return self.work / "chunks"
 

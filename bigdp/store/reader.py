@@ -1,6 +1,7 @@
 """Reading a store, also while a solve writes to it. Nothing here changes it."""
 
 import json
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -48,7 +49,6 @@ class Contents:
 
     def answer(self) -> Answer:
         files, kept, times = self.files, self.record.kept, self.record.times
-
         seen = [self.stamp]
 
         def chunk(frame: int, index: int, verify: bool) -> np.ndarray:
@@ -77,7 +77,7 @@ class Contents:
 def _stamp(paths: Paths) -> tuple[int, ...]:
     """Changes whenever the header is written."""
     try:
-        status = (paths.root / METADATA).stat()
+        status = os.stat(os.path.join(paths.root, METADATA))
     except OSError:
         return ()
     return status.st_ino, status.st_ctime_ns
