@@ -89,7 +89,7 @@ def trace_system(system: System, ndim: int) -> TracedSystem:
 
 def _finite_inputs(*players: Player) -> dict[str, np.ndarray]:
     """The values of each input from a Finite set. Each set has an array axis of its own."""
-    values, sets = {}, 0
+    values, sets = dict[str, np.ndarray](), 0
     for player in players:
         inputs = iter(player.inputs)
         for part in player.choices.factors():
