@@ -1,6 +1,7 @@
 """Implicit surfaces: negative inside. Distances wrap on periodic axes."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from bigdp.errors import InputError
@@ -13,7 +14,7 @@ class Shape:
     """A set of states. `a | b`, `a & b` and `~a` are union, intersection and complement."""
 
     def __init__(self, text: str, build: Callable[[Grid], Expr]) -> None:
-        self._text, self._build = text, build
+        self._text, self._build = text, build  # never a closure, so that a problem can be pickled for other processes
 
     def expression(self, grid: Grid) -> Expr:
         return self._build(grid)
@@ -25,7 +26,7 @@ class Shape:
         return self._joined(other, "&", maximum)
 
     def __invert__(self) -> "Shape":
-        return Shape(f"~{self}", lambda grid: -self.expression(grid))
+        return Shape(f"~{self}", partial(_complement, self))
 
     def __bool__(self) -> bool:
         raise InputError("A shape is neither true nor false; combine shapes with |, & and ~, not or, and, not.")
@@ -36,13 +37,13 @@ class Shape:
     def _joined(self, other: "Shape", sign: str, join: Callable[[Expr, Expr], Expr]) -> "Shape":
         if not isinstance(other, Shape):
             raise InputError(f"{sign} joins two shapes, but was given {checks.shown(other)}; write one function.")
-        return Shape(f"({self} {sign} {other})", lambda grid: join(self.expression(grid), other.expression(grid)))
+        return Shape(f"({self} {sign} {other})", partial(_join, join, self, other))
 
 
 def ball(center: Any, radius: float, *, axes: Any = None) -> Shape:
     """The signed distance to a ball in the listed axes: a cylinder along the others."""
     middle, size = checks.vector(center, "center"), checks.number(radius, "radius", at_least=0)
-    return Shape(f"ball({list(middle)}, {size}, axes={axes})", lambda grid: norm(_offsets(grid, axes, middle)) - size)
+    return Shape(f"ball({list(middle)}, {size}, axes={axes})", partial(_ball, middle, size, axes))
 
 
 def ellipsoid(center: Any, semi_axes: Any, *, axes: Any = None) -> Shape:
@@ -50,34 +51,54 @@ def ellipsoid(center: Any, semi_axes: Any, *, axes: Any = None) -> Shape:
     middle = checks.vector(center, "center")
     sizes = [checks.number(size, f"semi_axes[{k}]", above=0) for k, size in enumerate(checks.listed(semi_axes))]
     checks.same_length("semi_axes", sizes, "center", middle)
-
-    def build(grid: Grid) -> Expr:
-        return norm([offset / size for offset, size in zip(_offsets(grid, axes, middle), sizes)]) - 1
-
-    return Shape(f"ellipsoid({list(middle)}, {sizes}, axes={axes})", build)
+    return Shape(f"ellipsoid({list(middle)}, {sizes}, axes={axes})", partial(_ellipsoid, middle, sizes, axes))
 
 
 def box(lower: Any, upper: Any, *, axes: Any = None) -> Shape:
     """The largest distance beyond any face. A bound may be infinite."""
     lows, highs = checks.vector(lower, "lower", infinite=True), checks.vector(upper, "upper", infinite=True)
     checks.ordered(lows, highs, strictly=False)
-
-    def build(grid: Grid) -> Expr:
-        return maximum(*(_slab(grid, *bounds) for bounds in zip(_axes(grid, axes, "lower", lows), lows, highs)))
-
-    return Shape(f"box({list(lows)}, {list(highs)}, axes={axes})", build)
+    return Shape(f"box({list(lows)}, {list(highs)}, axes={axes})", partial(_box, lows, highs, axes))
 
 
 def below(axis: Axis, value: float) -> Shape:
     """The states whose coordinate on `axis` is below `value`."""
     level = checks.number(value, "value")
-    return Shape(f"below({axis!r}, {level})", lambda grid: symbol(f"x{grid.index(axis)}") - level)
+    return Shape(f"below({axis!r}, {level})", partial(_below, axis, level))
 
 
 def above(axis: Axis, value: float) -> Shape:
     """The states whose coordinate on `axis` is above `value`."""
     level = checks.number(value, "value")
-    return Shape(f"above({axis!r}, {level})", lambda grid: level - symbol(f"x{grid.index(axis)}"))
+    return Shape(f"above({axis!r}, {level})", partial(_above, axis, level))
+
+
+def _complement(shape: Shape, grid: Grid) -> Expr:
+    return -shape.expression(grid)
+
+
+def _join(join: Callable[[Expr, Expr], Expr], first: Shape, second: Shape, grid: Grid) -> Expr:
+    return join(first.expression(grid), second.expression(grid))
+
+
+def _ball(center: Sequence[float], radius: float, axes: Any, grid: Grid) -> Expr:
+    return norm(_offsets(grid, axes, center)) - radius
+
+
+def _ellipsoid(center: Sequence[float], sizes: Sequence[float], axes: Any, grid: Grid) -> Expr:
+    return norm([offset / size for offset, size in zip(_offsets(grid, axes, center), sizes)]) - 1
+
+
+def _box(lows: Sequence[float], highs: Sequence[float], axes: Any, grid: Grid) -> Expr:
+    return maximum(*(_slab(grid, *bounds) for bounds in zip(_axes(grid, axes, "lower", lows), lows, highs)))
+
+
+def _below(axis: Axis, level: float, grid: Grid) -> Expr:
+    return symbol(f"x{grid.index(axis)}") - level
+
+
+def _above(axis: Axis, level: float, grid: Grid) -> Expr:
+    return level - symbol(f"x{grid.index(axis)}")
 
 
 def _axes(grid: Grid, axes: Any, name: str, entries: Sequence[float]) -> tuple[int, ...]:

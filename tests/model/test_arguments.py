@@ -1,5 +1,7 @@
 """Grids, shapes and fields, and the messages for bad arguments."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -90,3 +92,11 @@ def test_fields_take_their_values(field, expected):
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(bigdp.BigdpError, match=message):
         make()
+
+
+def test_a_problem_can_be_pickled_for_another_process():
+    shapes, grid = bigdp.shapes, bigdp.Grid([-1] * 3, [1] * 3, 9)
+    target = (shapes.ball([0] * 3, 0.5) | ~shapes.below(0, 1)) & shapes.ellipsoid([0], [2], axes=[1])
+    obstacle = shapes.box([0], [1], axes=[2]) & shapes.above(1, 0)
+    problem = bigdp.Reachability(bigdp.systems.Air3D(), grid, target, obstacle=obstacle, goal="reach", times=1)
+    assert pickle.loads(pickle.dumps(problem)).traced().identity() == problem.traced().identity()
