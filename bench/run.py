@@ -1,7 +1,7 @@
 """The reachability benchmarks in RAM. Run them on an otherwise idle machine.
 
 python bench/run.py            # quick: smaller grids, a few minutes
-python bench/run.py --full     # the figures in the docs, about 40 minutes
+python bench/run.py --full     # the figures in the docs, about 30 minutes
 """
 
 import argparse

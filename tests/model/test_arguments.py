@@ -95,7 +95,7 @@ def test_bad_arguments_are_named(make, message):
 
 
 def test_a_problem_can_be_pickled_for_another_process():
-    shapes, grid = bigdp.shapes, bigdp.Grid([-1] * 3, [1] * 3, 9)
+    grid = Grid([-1] * 3, [1] * 3, 9)
     target = (shapes.ball([0] * 3, 0.5) | ~shapes.below(0, 1)) & shapes.ellipsoid([0], [2], axes=[1])
     obstacle = shapes.box([0], [1], axes=[2]) & shapes.above(1, 0)
     problem = bigdp.Reachability(bigdp.systems.Air3D(), grid, target, obstacle=obstacle, goal="reach", times=1)
