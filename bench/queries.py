@@ -14,12 +14,13 @@ import tempfile
 import time
 from pathlib import Path
 
+import harness
 import numpy as np
 
 import bigdp
 from bigdp.cli import config
 
-CONFIGS = Path(__file__).parent.parent / "configs"
+CONFIGS = harness.ROOT / "configs"
 
 
 def random_states(grid: bigdp.Grid, count: int) -> np.ndarray:
@@ -44,9 +45,7 @@ def run_case(name: str, store: str) -> dict[str, float]:
     began = time.perf_counter()
     CASES[name](bigdp.open(store))
     seconds = time.perf_counter() - began
-    # Unlike getrusage, this does not count what the parent held.
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return {"seconds": round(seconds, 2), "peak_mb": round(int(peak.split()[1]) * 1024 / 1e6)}
+    return {"seconds": round(seconds, 2), "peak_mb": round(harness.peak_memory() / 1e6)}
 
 
 def drop_from_cache(store: Path) -> None:

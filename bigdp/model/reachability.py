@@ -1,5 +1,6 @@
 """The Hamilton-Jacobi reachability problem."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,10 +74,7 @@ class Reachability(Problem):
         self._check()
         system = trace_system(self.system, self.grid.ndim)
         forward = self.direction == "forward"
-        start = symbol("target" if self.initial is None else "initial")
-        rule = minimum(symbol("stepped"), symbol("target")) if self.tube else symbol("stepped")
-        if self.obstacle is not None:
-            start, rule = maximum(start, -symbol("obstacle")), maximum(rule, -symbol("obstacle"))
+        start, rule = start_and_rule(self._given_fields(), tube=self.tube)
         return TracedReachability(
             kind="reachability",
             name=system.name,
@@ -107,6 +105,15 @@ class TracedReachability(TracedProblem):
 
     def digests(self) -> dict[str, str]:
         return system_digests(self.system) | {name: field_digest(field) for name, field in self.fields.items()}
+
+
+def start_and_rule(fields: Container[str], *, tube: bool) -> tuple[Expr, Expr]:
+    """The `start` and `rule` of a problem that has the fields of these names."""
+    start = symbol("initial" if "initial" in fields else "target")
+    rule = minimum(symbol("stepped"), symbol("target")) if tube else symbol("stepped")
+    if "obstacle" in fields:
+        return maximum(start, -symbol("obstacle")), maximum(rule, -symbol("obstacle"))
+    return start, rule
 
 
 def _checked_times(times: Any) -> tuple[float, ...]:

@@ -16,12 +16,11 @@ from bigdp.engine.resources import local_resources
 from bigdp.engine.watch import Watch
 from bigdp.errors import InputError
 from bigdp.methods.choose import method_for
-from bigdp.model.reachability import HALOS, TracedReachability
+from bigdp.model.reachability import HALOS, TracedReachability, start_and_rule
 from bigdp.model.time_to_reach import TracedTimeToReach
 from bigdp.results.nodes import Nodes
 from bigdp.results.source import Source
 from bigdp.results.steering import Steering
-from bigdp.symbolic.expr import maximum, minimum, symbol
 
 ENOUGH_TIMES = 16  # no gap between kept times should pass the horizon divided by this
 MAX_BYTES = 2**29
@@ -43,9 +42,7 @@ def as_tube(source: Source, problem: TracedTimeToReach, horizon: float) -> Steer
     """None if solving it would cost too much."""
     if min(problem.grid.shape) <= HALOS["eno2"]:
         return None
-    start, rule = symbol("target"), minimum(symbol("stepped"), symbol("target"))
-    if "obstacle" in problem.fields:
-        start, rule = maximum(start, -symbol("obstacle")), maximum(rule, -symbol("obstacle"))
+    start, rule = start_and_rule(problem.fields, tube=True)
     tube = TracedReachability(
         kind="reachability", name=problem.name, grid=problem.grid, dtype=problem.dtype, times=(horizon,),
         settings=_TUBE | {"dtype": problem.dtype}, fields=problem.fields, system=problem.system, game=problem.game,
