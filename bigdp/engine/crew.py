@@ -17,6 +17,11 @@ def pieces_per_chunk(chunks: int, chunk_nodes: int, threads: int) -> int:
     return max(1, min(max(chunk_nodes // _PIECE_NODES, for_balance), chunk_nodes // _LEAST_PIECE_NODES))
 
 
+def least_batch(chunk_nodes: int, threads: int) -> int:
+    """The fewest chunks that give every thread its share of pieces."""
+    return -(-threads * _PIECES_PER_THREAD // max(1, chunk_nodes // _LEAST_PIECE_NODES))
+
+
 class NotFinite(Exception):
     """A kernel produced NaN or infinity in this chunk. Later batches were not run."""
 

@@ -52,9 +52,10 @@ def test_more_memory_moves_fewer_bytes():
     assert plans[2].schedule.steps >= 4 and not plans[3].streamed and plans[3].bytes_read == 0
 
 
-@pytest.mark.parametrize("memory", ["4GB", "100GB"])
-def test_work_splits_finely_enough_for_many_threads(memory):
-    assert bigdp.plan(walk((17,) * 8), memory=memory, threads=128).parallel_tasks >= 8 * 128
+@pytest.mark.parametrize("scheme, threads", [("upwind1", 64), ("eno2", 128), ("weno5", 256)])
+@pytest.mark.parametrize("memory", ["2GB", "3.5GB", "4GB", "8GB", "30.5GB", "100GB"])
+def test_work_splits_finely_enough_for_many_threads(scheme, threads, memory):
+    assert bigdp.plan(walk((17,) * 8, scheme=scheme), memory=memory, threads=threads).parallel_tasks >= 8 * threads
 
 
 def test_what_cannot_fit_is_refused_before_anything_is_written(tmp_path):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bigdp.engine.crew import least_batch
 from bigdp.engine.plan import Conditions, DiskSpeed, overlapped
 from bigdp.engine.pool import pool_bytes, slot_bytes, slots_within
 from bigdp.engine.stepping.lattice import Lattice
@@ -97,6 +98,7 @@ class _Planner:
         self.lattice = Lattice.of(self.chunking, work.wraps, work.halo)
         self.uncut = (1,) * len(self.lattice.shape)
         self.batch = min(self.chunking.count, -(-conditions.resources.threads * _BATCH_NODES // self.chunking.nodes))
+        self.narrow_batch = min(self.batch, least_batch(self.chunking.nodes, conditions.resources.threads))
         self.wide_batch = max(self.batch, min(self.chunking.count // 24, _WIDE_BATCH_NODES // self.chunking.nodes))
 
     def _overhead(self, steps: int) -> int:
@@ -141,7 +143,8 @@ class _Planner:
         if self.chunking.grid_bytes <= _CACHE_BYTES // 2:
             yield choices[-1], Sweep(self.chunking.count)
         yield from ((steps, Sweep(self.batch)) for steps in (8, 4, 2) if steps in choices)
-        narrowing = Sweep(self.wide_batch), Sweep(self.batch), Sweep(1), Sweep(1, diagonal=True)
+        narrowing = [Sweep(self.wide_batch), Sweep(self.batch)]
+        narrowing += [Sweep(batch, diagonal=diagonal) for batch in (self.narrow_batch, 1) for diagonal in (False, True)]
         yield from ((1, sweep) for sweep in dict.fromkeys(narrowing))
 
     def streamed(self) -> Schedule:
@@ -167,15 +170,13 @@ class _Planner:
     def _streamed_options(self, steps: int) -> Iterator[Schedule]:
         """For each way of moving the window, the largest tiles that fit."""
         most = slots_within(self.chunking, self.conditions.resources.spare - self._overhead(steps))
-        batch, passes, tilings = (
-            max(1, min(self.batch, most // 24), min(self.wide_batch, most // 200)),
-            self._passes(steps),
-            self._tilings(),
-        )
+        passes, tilings = self._passes(steps), self._tilings()
+        batch = max(1, min(self.batch, most // 24), min(self.wide_batch, most // 200))
         ahead = min(max(1, 4 // batch), most // 16)
         behind = min(2 * batch + 4, most // 12)
         options = [(Sweep(batch, ahead), behind), *[(Sweep(batch, ahead, True), behind)] * (len(self.uncut) > 1)]
-        for sweep, reserve in [*options, (Sweep(1), 0)]:
+        # The leanest window leaves the most room for tiles. It must still keep the threads busy.
+        for sweep, reserve in [*options, (Sweep(min(batch, self.narrow_batch)), 0)]:
 
             def fits(splits: tuple[int, ...], sweep: Sweep = sweep, room: int = most - reserve) -> bool:
                 return self._peak(passes, splits, sweep, set()) <= room
