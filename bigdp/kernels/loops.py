@@ -7,15 +7,15 @@ returns the largest change, or NaN if any new value is not finite. `frame` is th
 """
 
 import math
-from collections.abc import Set
+from collections.abc import Callable, Mapping, Set
 from functools import partial
 
 from llvmlite import ir
 
 from bigdp.kernels.emit import Emitter
-from bigdp.kernels.phases import TAP, Phase
+from bigdp.kernels.phases import TAP, Phase, shared_by, tap_axes
 from bigdp.kernels.stencil import SEGMENT, Stencil
-from bigdp.kernels.taps import Geometry, OuterAxis, Place, Taps, long_row_taps, row_taps
+from bigdp.kernels.taps import Block, Geometry, OuterAxis, Place, Taps, long_row_taps, row_taps
 from bigdp.kernels.vector import F64, Code, Int, Value, Variable
 from bigdp.symbolic.expr import walk
 
@@ -92,10 +92,13 @@ class _Nest:
                 uniform[name] = code.splat(code.load_one(self.tables[name], position * code.itemsize))
         length = self.extent[-1] if stencil.is_long else code.int(stencil.row)
         begin, end = (segment * SEGMENT, ((segment + 1) * SEGMENT).at_most(length)) if stencil.is_long else (0, length)
-        with code.repeat(begin, end, lambda: _BLOCK) as block:
+        with code.repeat(begin, end, lambda: _BLOCK) as first:
+            block = Block(first, (first + _BLOCK).at_most(end), length, -(-min(_BLOCK, stencil.row) // code.lanes))
             for phase in (*stencil.phases, None):
-                with code.repeat(block, (block + _BLOCK).at_most(end), lambda: code.lanes) as node:
-                    vector = _Vector(self, node, node - block, length, index, axes, starts, uniform)
+                used = sorted(tap_axes(*(stencil.roots if phase is None else phase.values())))
+                outer = {a: partial(own.taps, own.rows(starts["v"], block)) for a in used if (own := axes.get(a))}
+                with code.repeat(block.begin, block.end, lambda: code.lanes) as node:
+                    vector = _Vector(self, node, block, index, outer, starts, uniform)
                     self._compute(vector) if phase is None else self._carry(vector, phase)
 
     def _carry(self, vector: "_Vector", phase: Phase) -> None:
@@ -107,7 +110,7 @@ class _Nest:
         """What all outputs share comes first, then a branch for each."""
         code, roots, count = self.code, self.stencil.roots, len(self.stencil.outputs)
         emitter = Emitter(code, roots, vector.leaf, self.arrays, self.finite)
-        shared = set.intersection(*(set(walk([root])) for root in roots[:count]))
+        shared = shared_by(roots[:count])
         emitter.prepare([current for current in walk(roots[:1]) if current in shared])
         common = emitter.values
         for number, root in enumerate(roots[:count]):
@@ -133,14 +136,14 @@ class _Vector:
     """The symbols at one vector of nodes. Taps are fetched an axis at a time, as the expressions first need them."""
 
     def __init__(
-        self, nest: _Nest, node: Int, in_block: Int, length: Int, index: list[Int], axes: dict[int, OuterAxis | None],
+        self, nest: _Nest, node: Int, block: Block, index: list[Int], outer: Mapping[int, Callable[[Int], Taps]],
         starts: dict[str, Int], uniform: dict[str, Value],
     ) -> None:  # fmt: skip
         self.nest, self.code, self.stencil = nest, nest.code, nest.stencil
-        self.length, self.index, self.axes, self.starts, self.uniform = length, index, axes, starts, uniform
-        self.slot = in_block * nest.code.itemsize
+        self.length, self.index, self.outer, self.starts, self.uniform = block.length, index, outer, starts, uniform
+        self.slot = (node - block.begin) * nest.code.itemsize
         self.number = node // nest.code.lanes
-        self.node = node.at_most(length - nest.code.lanes)
+        self.node = node.at_most(block.length - nest.code.lanes)
         self.offset = self.node * nest.code.itemsize
         self.here = starts["v"] + self.offset
         self.centre = nest.code.load(self.here) if nest.stencil.halo else None
@@ -164,8 +167,8 @@ class _Vector:
 
     def _fetch(self, axis: int) -> Taps:
         code, geometry, halo = self.code, self.nest.geometry, self.stencil.halo
-        if (outer := self.axes.get(axis)) is not None:
-            return outer.taps(self.here, self.centre)
+        if axis in self.outer:
+            return self.outer[axis](self.offset)
         if self.stencil.is_long:
             is_inside = code.ir.and_(self.node >= halo, self.node + (code.lanes + halo) <= self.length)
             return long_row_taps(

@@ -14,6 +14,7 @@ _LOG_2 = (0.693359375, -2.1219444005469057e-4)
 def lower(roots: Sequence[Expr], dtype: str) -> tuple[Expr, ...]:
     single = dtype == "float32"
     rules: dict[str, Callable[..., Expr]] = {
+        "neg": lambda a: a.args[1] - a.args[0] if a.op == "sub" else -a,
         "mod": lambda a, b: a - make("floor", a / b) * b,
         "sin": lambda a: _wave(a, 0.0, single),
         "cos": lambda a: _wave(a, 0.5, single),

@@ -1,30 +1,53 @@
 """Splitting a stencil's arithmetic into short loops, each of which takes a few axes.
 
-A core overlaps the iterations of a short loop well. One loop over eight axes spills its registers and runs far slower.
+A core overlaps the iterations of a short loop well. One loop over eight axes spills its registers, and a long chain of
+operations that wait for one another fills the core's queues.
 """
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence, Set
 
-from bigdp.symbolic.expr import CONDITIONS, Expr, substitute, symbol, walk
+from bigdp.symbolic.expr import CONDITIONS, Expr, substitute, symbol, total, walk
 
 TAP = re.compile(r"v(\d+)([+-]\d)")
 _PHASE_OPERATIONS = 24
+_PHASE_CYCLES = 32  # the longest chain in a phase
+_LATENCY = {"sqrt": 14, "div": 11, "add": 3, "sub": 3, "mul": 3}  # cycles; 1 for the rest
+_ROOT_DELAY = 4.5  # axes
 
 Phase = dict[str, Expr]  # what a loop leaves for later ones, by the name of its symbol
 
 
-def last_tap_axis(expression: Expr) -> int:
-    """-1 if it uses no neighbour."""
-    return max((int(match[1]) for name in expression.symbols if (match := TAP.fullmatch(name))), default=-1)
+def tap_axes(*expressions: Expr) -> set[int]:
+    """The axes along which they use a neighbour."""
+    return {int(match[1]) for each in expressions for name in each.symbols if (match := TAP.fullmatch(name))}
 
 
-def split(roots: Sequence[Expr]) -> tuple[list[Phase], tuple[Expr, ...]]:
-    """The phases before the last, and the roots as the last one computes them."""
+def _last_tap_axis(expression: Expr) -> int:
+    return max(tap_axes(expression), default=-1)
+
+
+def running_sum(terms: Iterable[Expr]) -> Expr:
+    """A sum that passes from axis to axis. A square root is slow to arrive, so it joins a few axes after its own."""
+
+    def place(term: Expr) -> float:
+        is_slow = any(current.op == "sqrt" and tap_axes(current) for current in walk([term]))
+        return _last_tap_axis(term) + _ROOT_DELAY * is_slow
+
+    ordered: list[Expr] = sorted(terms, key=place)
+    return total(ordered)
+
+
+def shared_by(outputs: Sequence[Expr]) -> set[Expr]:
+    return set.intersection(*(set(walk([output])) for output in outputs))
+
+
+def split(roots: Sequence[Expr], outputs: int) -> tuple[list[Phase], tuple[Expr, ...]]:
+    """The phases before the last, and the roots as the last one computes them. The first `outputs` roots are choices,
+    so only what they share can go in an earlier phase."""
     order = walk(roots)
-    axis_of = {current: last_tap_axis(current) for current in order}
-    phase_of_axis = _group_axes([axis_of[current] for current in order if current.args])
-    phase_of = {current: phase_of_axis.get(axis, -1) for current, axis in axis_of.items()}
+    phase_of = _cut_chains(order, _phases_by_axis(order), shared_by(roots[:outputs]))
     carried: dict[Expr, Expr] = {}
 
     def carry(value: Expr) -> None:
@@ -46,11 +69,31 @@ def split(roots: Sequence[Expr]) -> tuple[list[Phase], tuple[Expr, ...]]:
     return phases, substitute(roots, carried)
 
 
-def _group_axes(operations: list[int]) -> dict[int, int]:
-    """The phase of each axis, given the axis of every operation."""
-    phases, phase, size = {}, 0, 0
-    for axis in sorted(set(operations) - {-1}):
+def _phases_by_axis(order: Sequence[Expr]) -> dict[Expr, int]:
+    """-1 for what uses no neighbour: that is computed where it is needed."""
+    axis_of = {current: _last_tap_axis(current) for current in order}
+    sizes = Counter(axis_of[current] for current in order if current.args)
+    phases, phase, size = {-1: -1}, 0, 0
+    for axis in sorted(set(axis_of.values()) - {-1}):
         if size >= _PHASE_OPERATIONS:
             phase, size = phase + 1, 0
-        phases[axis], size = phase, size + operations.count(axis)
-    return phases
+        phases[axis], size = phase, size + sizes[axis]
+    return {current: phases[axis] for current, axis in axis_of.items()}
+
+
+def _cut_chains(order: Sequence[Expr], earliest: dict[Expr, int], movable: Set[Expr]) -> dict[Expr, int]:
+    """Put off until the next phase what would wait too long for its arguments. The work of a single axis is never
+    cut: too many values would cross."""
+    phase_of, ready = dict(earliest), dict.fromkeys(order, 0)
+    uses = Counter(arg for current in order for arg in current.args)
+    for current in (current for current in order if current.args and earliest[current] >= 0):
+        phase = max(phase_of[arg] for arg in current.args)
+        start = max(ready[arg] for arg in current.args if phase_of[arg] == phase)
+        is_arithmetic = current.op not in CONDITIONS and current.op != "select"
+        if start > _PHASE_CYCLES and is_arithmetic and current in movable and len(tap_axes(current)) > 1:
+            phase, start = phase + 1, 0
+        phase_of[current], ready[current] = phase, start + _LATENCY.get(current.op, 1)
+        for arg in current.args if current.op in ("add", "sub") else ():
+            if arg.op == "mul" and uses[arg] == 1 and min(phase_of[a] for a in arg.args) < 0 <= phase_of[arg]:
+                phase_of[arg] = phase  # a scaled term stays with its sum, as the two are one instruction
+    return phase_of

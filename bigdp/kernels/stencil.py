@@ -76,7 +76,7 @@ class Stencil:
 
     @cached_property
     def _split(self) -> tuple[list[Phase], tuple[Expr, ...]]:
-        return split(self._hoisted[0])
+        return split(self._hoisted[0], len(self.outputs))
 
     @property
     def phases(self) -> list[Phase]:

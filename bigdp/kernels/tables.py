@@ -70,7 +70,8 @@ def hoist(roots: Sequence[Expr], grid: Grid) -> tuple[tuple[Expr, ...], dict[str
 
 
 def _fold_factors(roots: Sequence[Expr]) -> tuple[Expr, ...]:
-    """Move constant factors outwards until they join a known factor: (v * 0.5) * sin(x) is v * (0.5 * sin(x))."""
+    """Move constant factors outwards until they join a known factor or a scalar, such as the time step:
+    (v * 0.5) * sin(x) is v * (0.5 * sin(x))."""
     new: dict[Expr, Expr] = {}
     for current in walk(roots, is_known):
         new[current] = current if is_known(current) else _folded(rebuild(current, [new[arg] for arg in current.args]))
@@ -91,7 +92,7 @@ def _folded(current: Expr) -> Expr:
         return a * b * (first * second) if current.op == "mul" else (a + b * (second / first)) * first
     if current.op == "mul":
         for part, other in (current.args, current.args[::-1]):
-            if is_scaled(part) and is_known(other):
+            if is_scaled(part) and (is_known(other) or other.op == "symbol"):
                 return part.args[0] * (part.args[1] * other)
     return current
 

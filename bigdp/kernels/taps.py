@@ -1,7 +1,7 @@
 """Code that fetches a node's neighbours along one axis, with ghost cells past the edge of the grid.
 
-Ghosts are made in registers, behind a branch that the interior never takes. The k-th ghost is
-edge + k sign(edge) abs(edge - inner); on a periodic axis, neighbours wrap instead.
+Across rows, ghosts are made in scratch rows beforehand, so the loop that uses them has no branch. Inside a row they are
+made in registers. The k-th ghost is edge + k sign(edge) abs(edge - inner); on a periodic axis, neighbours wrap instead.
 """
 
 import math
@@ -15,6 +15,8 @@ from bigdp.kernels.vector import Code, Int, Value, Variable
 from bigdp.symbolic.expr import Expr, minimum, symbol
 
 Taps = dict[int, Value]  # by distance along the axis; 0 is the node itself
+_FAR_BYTES = 2**17  # neighbours this far off have left the core's own cache
+_PREFETCH_BYTES = 512
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,16 @@ class Place:
 
     chunk: Int
     addresses: Int
+
+
+@dataclass(frozen=True)
+class Block:
+    """The nodes from `begin` to `end` of a row of `length`. They fill at most `vectors` vectors."""
+
+    begin: Int
+    end: Int
+    length: Int
+    vectors: int
 
 
 def distance(code: Code, geometry: Geometry, place: Place, axis: int, start: Int, end: Int) -> Int:
@@ -74,32 +86,40 @@ class OuterAxis:
         self._distances = {k: to(index + k) for k in geometry.offsets}
         self._gaps = {-1: index, 1: last - index}  # nodes between this one and each edge
         self._inner = {-1: to(index.at_most(halo) * -1 + index + 1), 1: to((last - index).at_most(halo) + index - 1)}
-        self._near_edge = code.ir.or_(index < halo, index > last - halo)
 
-    def taps(self, here: Int, centre: Value) -> Taps:
+    def rows(self, start: Int, block: Block) -> dict[int, Int]:
+        """Where each neighbour of the row at `start` begins. Those past an edge are ghosts, valid for this block."""
         code, geometry = self._code, self._geometry
-        taps = {k: Variable(code, centre) for k in geometry.offsets}
-        is_cut = geometry.chunking.counts[self._axis] > 1
-        step = geometry.stride(self._axis) * code.itemsize
-        with code.ir.if_else(self._near_edge, likely=False) as (near_edge, interior):
-            with near_edge:
-                for k, tap in taps.items():
-                    tap.set(code.load(here, self._distances[k]))
-                for side in () if geometry.wraps[self._axis] else (-1, 1):
-                    with code.ir.if_then(self._gaps[side] < geometry.halo):
-                        self._extend(here, taps, side)
-            with interior:  # constant distances need no registers
-                for k, tap in taps.items():
-                    tap.set(code.load(here, self._distances[k] if is_cut else k * step))
-        return {k: tap.get() for k, tap in taps.items()}
+        rows = {k: Variable(code, (start + self._distances[k]).value) for k in geometry.offsets}
+        for side in () if geometry.wraps[self._axis] else (-1, 1):
+            with code.ir.if_then(self._gaps[side] < geometry.halo, likely=False):
+                ghosts, size = self._ghost_rows(start, block, side)
+                for k in range(1, geometry.halo + 1):
+                    beyond, row = k - self._gaps[side], rows[side * k]
+                    row.set(code.ir.select(beyond > 0, (ghosts + (beyond - 1) * size).value, row.get()))
+        return {k: Int(code, row.get()) for k, row in rows.items()}
 
-    def _extend(self, here: Int, taps: dict[int, Variable], side: int) -> None:
-        """Taps past the edge were clamped to it, so each needs only its share of the slope."""
+    def _ghost_rows(self, start: Int, block: Block, side: int) -> tuple[Int, int]:
+        """Where the first would begin if it were a whole row, and the bytes from one to the next."""
         code, halo = self._code, self._geometry.halo
-        slope = _slope(code, taps[side * halo].get(), code.load(here, self._inner[side]))
-        for k in range(1, halo + 1):
-            beyond = code.number(1) if halo == 1 else code.float_of((k - self._gaps[side]).at_least(0))
-            taps[side * k].set(code.intrinsic("fmuladd", beyond, slope, taps[side * k].get()))
+        vectors = block.vectors + 1  # a row's last vector may begin before its last block does
+        size = vectors * code.lanes * code.itemsize
+        ghosts = code.address(code.stack(ir.ArrayType(code.vector, halo * vectors)))
+        ghosts += (code.lanes - block.begin) * code.itemsize
+        with code.repeat(block.begin, block.end, lambda: code.lanes) as node:
+            offset = node.at_most(block.length - code.lanes) * code.itemsize
+            edge = code.load(start + self._distances[side * halo], offset)  # the farthest tap was clamped to the edge
+            slope = _slope(code, edge, code.load(start + self._inner[side], offset))
+            for k in range(halo):
+                code.store(code.intrinsic("fmuladd", code.number(k + 1), slope, edge), ghosts + k * size, offset)
+        return ghosts, size
+
+    def taps(self, rows: dict[int, Int], offset: Int) -> Taps:
+        code, geometry = self._code, self._geometry
+        reach = geometry.halo * math.prod(geometry.chunking.shape[self._axis + 1 :]) * code.itemsize
+        for side in (-1, 1) if reach >= _FAR_BYTES else ():
+            code.prefetch(rows[side * geometry.halo], offset + _PREFETCH_BYTES)
+        return {k: code.load(row, offset) for k, row in rows.items()}
 
 
 def edge_tables(axis: int, count: int, halo: int) -> dict[str, Expr]:

@@ -125,6 +125,14 @@ class Code:
     def load_one(self, address: Int, offset: Int | Any = 0) -> Value:
         return self.ir.load(self._pointer(address, offset, self.scalar))
 
+    def prefetch(self, address: Int, offset: Int | Any) -> None:
+        """A hint, which is harmless at any address."""
+        pointer, name = self._pointer(address, offset, ir.IntType(8)), "llvm.prefetch.p0"
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, I32, I32, I32])
+        for_reading_data_soon = [ir.Constant(I32, flag) for flag in (0, 3, 1)]
+        function = self.module.globals.get(name) or ir.Function(self.module, kind, name)
+        self.ir.call(function, [pointer, *for_reading_data_soon])
+
     def store(self, value: Value, address: Int, offset: Int | Any = 0) -> None:
         self.ir.store(value, self._pointer(address, offset, value.type), align=self.itemsize)
 

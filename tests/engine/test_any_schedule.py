@@ -62,6 +62,36 @@ def test_kernels_match_the_definition(seed, monkeypatch):
     np.testing.assert_allclose(result.values[-1], expected, atol=1e-9)
 
 
+class Discs(bigdp.System):
+    """The velocity on each pair of axes lies in a disc, so the Hamiltonian is a sum of square roots."""
+
+    def __init__(self, ndim):
+        self.pairs = [range(k, min(k + 2, ndim)) for k in range(0, ndim, 2)]
+        self.controls = bigdp.Product(*(bigdp.Ball([0] * len(pair), 1 + pair[0]) for pair in self.pairs))
+
+    def dynamics(self, t, x, u, d):
+        return u
+
+
+@pytest.mark.parametrize(
+    "shape, scheme",
+    [((3,) * 8, "upwind1"), ((3,) * 9, "eno2"), ((4, 5, 4, 4, 5), "weno5"),
+     ((3, 257), "eno2"), ((4, 4, 514), "eno3"), ((3, 2**14 + 1), "weno3")],  # one node or two past a whole block
+)  # fmt: skip
+def test_sums_of_roots_and_ragged_rows_match_the_definition(shape, scheme):
+    grid, system = bigdp.Grid([0] * len(shape), shape, shape), Discs(len(shape))
+    start = np.random.default_rng(0).normal(size=shape)
+    start[start > 1.5] = 0  # a ghost beyond a zero is flat
+    speeds = [1 + pair[0] for pair in system.pairs for _ in pair]
+
+    def hamiltonian(share, p):
+        return -sum((1 + pair[0]) * np.sqrt(sum(p[k] ** 2 for k in pair)) for pair in system.pairs)
+
+    expected = np.minimum(naive.step(start, grid, scheme, 0.01, hamiltonian, lambda share: speeds), start)
+    problem = bigdp.Reachability(system, grid, start, goal="reach", times=0.01, scheme=scheme, dtype="float64")
+    np.testing.assert_allclose(bigdp.solve(problem, progress=False).values[-1], expected, atol=1e-9)
+
+
 @pytest.mark.parametrize("seed", range(25))
 def test_results_are_bit_identical(seed, monkeypatch, tmp_path):
     rng, scheme = np.random.default_rng(1000 + seed), SCHEMES[seed % 5]

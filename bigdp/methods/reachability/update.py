@@ -4,14 +4,15 @@ from bigdp.chunking import Chunking
 from bigdp.engine.stepping.workload import Stage
 from bigdp.errors import NumericalError
 from bigdp.kernels.kernel import Call, Kernel, compiled
-from bigdp.kernels.phases import last_tap_axis
+from bigdp.kernels.phases import running_sum
 from bigdp.kernels.schemes import SCHEMES
 from bigdp.kernels.stencil import CENTRE, Stencil, tap
 from bigdp.kernels.tables import END_TIME
 from bigdp.model.reachability import HALOS, TracedReachability
-from bigdp.symbolic.expr import TIME, Expr, substitute, summands, symbol, symbols, total
+from bigdp.symbolic.expr import TIME, Expr, substitute, summands, symbol, symbols
 
 _BASE, _DT, _KEEP = symbol("previous"), symbol("dt"), symbol("keep")
+_ZERO = symbol("zero")  # a product with the constant would be folded away
 
 
 def rate_of_change(problem: TracedReachability) -> Expr:
@@ -23,9 +24,7 @@ def rate_of_change(problem: TracedReachability) -> Expr:
         both, gap = SCHEMES[scheme].derivatives([tap(axis, k) for k in offsets], spacing)
         slopes[slope] = both * (0.5 / spacing)
         dissipation.append(gap * (speed * (0.5 / spacing)))
-    terms = [*dissipation, *substitute(summands(problem.game.hamiltonian), slopes)]
-    terms.sort(key=last_tap_axis)  # so that one running sum passes from axis to axis
-    return total(terms)
+    return running_sum([*dissipation, *substitute(summands(problem.game.hamiltonian), slopes)])
 
 
 class ReachabilityUpdate:
@@ -44,7 +43,8 @@ class ReachabilityUpdate:
         outputs = self._outputs(problem, fields)
         change = None if problem.settings["tolerance"] is None else abs(outputs[-1] - _BASE)
         inputs, halo = (_BASE.value, *arrays_in(problem.rule)), HALOS[problem.settings["scheme"]]
-        self.step = Stencil(self._grid, chunking, halo, outputs, inputs, (_DT.value, _KEEP.value), change)
+        scalars = (_DT.value, _KEEP.value, _ZERO.value)
+        self.step = Stencil(self._grid, chunking, halo, outputs, inputs, scalars, change)
 
     def _outputs(self, problem: TracedReachability, fields: dict[str, Expr]) -> tuple[Expr, ...]:
         """One for each stage. Fields are taken at the end of the step, which a last stage's own time need not be."""
@@ -53,7 +53,7 @@ class ReachabilityUpdate:
         stepped = blended if len(self._stages) > 1 else euler
         at_end = {symbol(name): substitute([field], {TIME: END_TIME})[0] for name, field in fields.items()}
         ruled = substitute([problem.rule], {**at_end, symbol("stepped"): stepped})[0]
-        last = ruled + (stepped - stepped)  # NaN if the step overflowed, which the rule's min or max could hide
+        last = ruled + stepped * _ZERO  # NaN if the step overflowed, which the rule's min or max could hide
         return (*(euler, blended)[: len(self._stages) - 1], last)
 
     def __getstate__(self) -> dict[str, object]:
@@ -69,7 +69,7 @@ class ReachabilityUpdate:
         step, number = stage
         (when, keep), size = self._stages[number], step.end - step.start
         times = {TIME.value: self._sign * (step.start + when * size), END_TIME.value: self._sign * step.end}
-        return self._kernels[1].call(number, times, (size, keep))
+        return self._kernels[1].call(number, times, (size, keep, 0.0))
 
     def failure(self, stage: Stage, node: tuple[int, ...]) -> Exception:
         state = self._grid.state_text(node)
