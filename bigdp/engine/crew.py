@@ -34,7 +34,8 @@ class Crew:
 
     def __init__(self, threads: int, chunk_nodes: int) -> None:
         self._threads, self._chunk_nodes = threads, chunk_nodes
-        self._others = ThreadPoolExecutor(max(1, threads - 1), thread_name_prefix="bigdp-compute")
+        # One each, so that a share stays with the thread that has its chunks in the cache.
+        self._others = [ThreadPoolExecutor(1, thread_name_prefix="bigdp-compute") for _ in range(1, threads)]
         self._shift = shift.compiled_shift()
 
     def run(self, batches: list[tuple[int, int, list[int]]]) -> np.ndarray:
@@ -45,13 +46,14 @@ class Crew:
             rows.append((function, frame, len(chunks), len(own), pieces, items))
             chunks += own
             items, widest = items + len(own) * pieces, max(widest, len(own) * pieces)
-        counters = np.zeros(shift.COUNTERS, np.int64)
+        threads = min(self._threads, widest)
+        counters = np.zeros(shift.CURSORS + shift.SPACING * threads, np.int64)
         counters[shift.FAILED_BATCH] = len(rows)
         shared = np.array(rows, np.int64), np.array(chunks, np.int64), counters
-        changes = np.zeros((min(self._threads, widest), len(rows) + 8))
-        others = [self._others.submit(self._shift, *shared, own) for own in changes[1:]]
+        changes = np.zeros((threads, len(rows) + 8))
+        others = [self._others[own - 1].submit(self._shift, *shared, own, changes[own]) for own in range(1, threads)]
         try:
-            self._shift(*shared, changes[0])
+            self._shift(*shared, 0, changes[0])
         finally:
             wait(others)
         if counters[shift.FAILED_BATCH] < len(rows):
@@ -59,4 +61,5 @@ class Crew:
         return changes.max(axis=0)[: len(rows)]
 
     def close(self) -> None:
-        self._others.shutdown()
+        for other in self._others:
+            other.shutdown()

@@ -119,7 +119,8 @@ class _Run:
         free = self.window.free
         while len(free) < count or (self.writing and self.writing[0][2].done()):
             self._finish_write()
-        return [free.pop() for _ in range(count)]
+        # In the order they were dropped, so that each thread mostly overwrites what it has just read.
+        return [free.pop() for _ in range(count)][::-1]
 
     def _deliver(self, chunks: list[int]) -> None:
         first = (len(self.stages) - 1) * self.program.chunks
