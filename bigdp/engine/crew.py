@@ -1,6 +1,6 @@
 """The compute threads."""
 
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
@@ -34,9 +34,9 @@ class Crew:
 
     def __init__(self, threads: int, chunk_nodes: int) -> None:
         self._threads, self._chunk_nodes = threads, chunk_nodes
-        # One each, so that a share stays with the thread that has its chunks in the cache.
-        self._others = [ThreadPoolExecutor(1, thread_name_prefix="bigdp-compute") for _ in range(1, threads)]
-        self._shift = shift.compiled_shift()
+        self._helpers = {own: ThreadPoolExecutor(1, thread_name_prefix="bigdp-compute") for own in range(1, threads)}
+        self._shifts: dict[int, Future[None]] = {}
+        self._shift, self._board = shift.compiled_shift(), np.zeros(shift.BOARD, np.int64)
 
     def run(self, batches: list[tuple[int, int, list[int]]]) -> np.ndarray:
         """Each batch is (kernel, frame, chunks). Returns the largest change in each."""
@@ -47,19 +47,23 @@ class Crew:
             chunks += own
             items, widest = items + len(own) * pieces, max(widest, len(own) * pieces)
         threads = min(self._threads, widest)
-        counters = np.zeros(shift.CURSORS + shift.SPACING * threads, np.int64)
+        counters, changes = np.zeros(shift.CURSORS + shift.SPACING * threads, np.int64), np.zeros((threads, len(rows)))
         counters[shift.FAILED_BATCH] = len(rows)
-        shared = np.array(rows, np.int64), np.array(chunks, np.int64), counters
-        changes = np.zeros((threads, len(rows) + 8))
-        others = [self._others[own - 1].submit(self._shift, *shared, own, changes[own]) for own in range(1, threads)]
-        try:
-            self._shift(*shared, 0, changes[0])
-        finally:
-            wait(others)
+        arrays = np.array(rows, np.int64), np.array(chunks, np.int64), counters, changes
+        self._board[shift.ARRAYS :] = [word for array in arrays for word in (array.ctypes.data, len(array))]
+        self._wake(threads)
+        self._shift(self._board, 0, 0)
         if counters[shift.FAILED_BATCH] < len(rows):
             raise NotFinite(int(counters[shift.FAILED_BATCH]), int(counters[shift.FAILED_CHUNK]))
-        return changes.max(axis=0)[: len(rows)]
+        return changes.max(axis=0)
+
+    def _wake(self, threads: int) -> None:
+        """Helpers stay on from one call to the next, unless the gap is long. One that is just leaving misses a call."""
+        for own in range(1, threads):
+            if own not in self._shifts or self._shifts[own].done():
+                self._shifts[own] = self._helpers[own].submit(self._shift, self._board, own, self._board[shift.JOB])
 
     def close(self) -> None:
-        for other in self._others:
-            other.shutdown()
+        self._board[shift.DISMISSED] = 1
+        for helper in self._helpers.values():
+            helper.shutdown()

@@ -1,73 +1,39 @@
 """The loop that every compute thread runs: do its own share of a batch, help with the others, then wait for the end.
 
 It runs without the interpreter, so a small grid can take many stages for one call, and 64 threads do not queue for
-Python's lock.
+Python's lock. Thread 0 posts a job, which is a list of batches, on a board that the helpers watch.
 """
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import njit, types
-from numba.extending import intrinsic
+from numba import carray, njit, types
 
+from bigdp.kernels.addresses import add, call, pointer, read, replace
 from bigdp.kernels.cache import load_module
 
 # Columns of a batch. Its items are numbered on from FIRST_ITEM: PIECES for each of CHUNKS chunks.
-FUNCTION, FRAME, FIRST_CHUNK, CHUNKS, PIECES, FIRST_ITEM = range(6)
-# Shared counters, in cache lines of their own. FAILED_BATCH starts at the number of batches. From CURSORS on there is
+FUNCTION, FRAME, FIRST_CHUNK, CHUNKS, PIECES, FIRST_ITEM, COLUMNS = range(7)
+# A job's counters, in cache lines of their own. FAILED_BATCH starts at the number of batches. From CURSORS on there is
 # one for each thread: the next item of its share.
 DONE, FAILED_BATCH, FAILED_CHUNK, CURSORS, SPACING = 0, 16, 17, 32, 16
+# The board. JOB is odd while one is open, and INSIDE counts the helpers in it. From ARRAYS on are the address and the
+# length of its batches, chunks, counters and changes.
+JOB, DISMISSED, INSIDE, ARRAYS, BOARD = 0, 1, 16, 32, 40
 
 _SPINS = 2**17  # about as long as a piece takes; on a busy machine, giving way at once loses a whole time slice
+_LINGER = 2**14  # some milliseconds. Helpers that slept between jobs lost a third of the speed on a virtual machine.
 _give_way = types.ExternalFunction("sched_yield", types.int32())
-_I64 = ir.IntType(64)
-_intrinsic: Any = intrinsic  # Numba's annotation keeps the first parameter, which callers do not pass
-
-
-@_intrinsic
-def _add(typing: Any, address: Any, amount: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.atomic_rmw("add", builder.inttoptr(args[0], _I64.as_pointer()), args[1], "seq_cst")
-
-    return types.int64(types.int64, types.int64), generate
-
-
-@_intrinsic
-def _read(typing: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load_atomic(builder.inttoptr(args[0], _I64.as_pointer()), "acquire", 8)
-
-    return types.int64(types.int64), generate
-
-
-@_intrinsic
-def _replace(typing: Any, address: Any, expected: Any, new: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        outcome = builder.cmpxchg(builder.inttoptr(args[0], _I64.as_pointer()), args[1], args[2], "seq_cst")
-        return builder.extract_value(outcome, 1)
-
-    return types.boolean(*[types.int64] * 3), generate
-
-
-@_intrinsic
-def _call(typing: Any, function: Any, frame: Any, chunk: Any, piece: Any, pieces: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(ir.DoubleType(), [_I64] * 4)
-        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
-
-    return types.float64(*[types.int64] * 5), generate
 
 
 @njit
 def _claim(cursor: int, begin: int, end: int) -> int:
     """The next free item of a share, or `end`. A cursor only grows, as later batches have higher numbers."""
     while True:
-        seen = _read(cursor)
+        seen = read(cursor)
         item = max(seen, begin)
-        if item >= end or _replace(cursor, seen, item + 1):
+        if item >= end or replace(cursor, seen, item + 1):
             return min(item, end)
 
 
@@ -95,41 +61,82 @@ def _finish_share(batch: int, row: np.ndarray, chunks: np.ndarray, counters: np.
     while item < end:
         place, piece = _locate(item - row[FIRST_ITEM], row[CHUNKS], row[PIECES], shares)
         chunk = chunks[row[FIRST_CHUNK] + place]
-        change = _call(row[FUNCTION], row[FRAME], chunk, piece, row[PIECES])
+        change = call(row[FUNCTION], row[FRAME], chunk, piece, row[PIECES])
         if change != change:
             counters[FAILED_CHUNK], counters[FAILED_BATCH] = chunk, batch
         elif change > largest:
             largest = change
         item, done = _claim(cursor, begin, end), done + 1
     if done:
-        _add(shared + 8 * DONE, done)
+        add(shared + 8 * DONE, done)
     return largest
 
 
-@njit(inline="always", error_model="numpy")
-def _take_items(batches: np.ndarray, chunks: np.ndarray, counters: np.ndarray, own: int, changes: np.ndarray) -> None:
-    shared, shares = counters.ctypes.data, (len(counters) - CURSORS) // SPACING
-    for batch in range(len(batches)):
-        row, spins = batches[batch], 0
-        while _read(shared + 8 * DONE) < row[FIRST_ITEM] and _read(shared + 8 * FAILED_BATCH) >= batch:
-            spins += 1
-            if spins > _SPINS:
-                _give_way()
-        if _read(shared + 8 * FAILED_BATCH) < batch:  # the faulty values must stay where they are, to be found
+@njit(error_model="numpy")
+def _work(board: np.ndarray, own: int) -> None:
+    """Returns once every item is claimed, or a batch has failed."""
+    arrays = board[ARRAYS:]
+    batches = carray(pointer(arrays[0]), (arrays[1], COLUMNS), np.int64)
+    chunks, counters = carray(pointer(arrays[2]), arrays[3], np.int64), carray(pointer(arrays[4]), arrays[5], np.int64)
+    shared, shares = arrays[4], arrays[7]
+    changes = carray(pointer(arrays[6]), (shares, len(batches)), np.float64)
+    for batch in range(len(batches) if own < shares else 0):
+        row, spins, largest = batches[batch], 0, 0.0
+        while read(shared + 8 * DONE) < row[FIRST_ITEM] and read(shared + 8 * FAILED_BATCH) >= batch:
+            spins = _spin(spins)
+        if read(shared + 8 * FAILED_BATCH) < batch:  # the faulty values must stay where they are, to be found
             return
         for turn in range(shares):
-            changes[batch] = max(changes[batch], _finish_share(batch, row, chunks, counters, (own + turn) % shares))
+            largest = max(largest, _finish_share(batch, row, chunks, counters, (own + turn) % shares))
+        changes[own, batch] = max(changes[own, batch], largest)
+
+
+@njit(inline="always")
+def _spin(spins: int) -> int:
+    if spins > _SPINS:
+        _give_way()
+    return spins + 1
+
+
+@njit(inline="always")
+def _lead(board: np.ndarray, own: int) -> None:
+    """It needs no helper to turn up. When it returns, none is using the job's arrays."""
+    shared, spins = board.ctypes.data, 0
+    add(shared + 8 * JOB, 1)
+    _work(board, own)
+    add(shared + 8 * JOB, 1)
+    while read(shared + 8 * INSIDE):
+        spins = _spin(spins)
+
+
+@njit(inline="always")
+def _help(board: np.ndarray, own: int, last: int) -> None:
+    """Join each job after the `last` that was closed, until there is a long gap."""
+    shared, idle, joined = board.ctypes.data, 0, last
+    while idle < _LINGER and not read(shared + 8 * DISMISSED):
+        job = read(shared + 8 * JOB)
+        if job & 1 and job != joined:
+            add(shared + 8 * INSIDE, 1)
+            if read(shared + 8 * JOB) == job:  # or else the leader may not have seen this helper come in
+                _work(board, own)
+            add(shared + 8 * INSIDE, -1)
+            idle, joined = 0, job
+        idle += job > last
+        _give_way()
 
 
 _SOURCE = """from numba import njit
 
 
-@njit("void(int64[:, ::1], int64[::1], int64[::1], int64, float64[::1])", nogil=True, cache=True, error_model="numpy")
-def shift(batches, chunks, counters, own, changes):
-    take_items(batches, chunks, counters, own, changes)
+@njit("void(int64[::1], int64, int64)", nogil=True, cache=True, error_model="numpy")
+def shift(board, own, last):
+    if own:
+        help_out(board, own, last)
+    else:
+        lead(board, own)
 """
 
 
 @cache
-def compiled_shift() -> Callable[[np.ndarray, np.ndarray, np.ndarray, int, np.ndarray], None]:
-    return load_module(_SOURCE, {"take_items": _take_items}).shift
+def compiled_shift() -> Callable[[np.ndarray, int, int], None]:
+    return load_module(_SOURCE, {"lead": _lead, "help_out": _help}).shift

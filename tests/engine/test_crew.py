@@ -42,6 +42,20 @@ def test_every_piece_is_done_once_and_batches_stay_in_order(seed):
     assert changes.tolist() == [max(chunks) + (count - 1) / 100 for chunks, count in zip(batches, pieces)]
 
 
+@pytest.mark.parametrize("threads", [2, 9])
+def test_calls_of_any_width_follow_one_another_with_or_without_a_pause(threads):
+    rng, calls = np.random.default_rng(threads), []
+    callback, crew = KERNEL(lambda call, chunk, *_: calls.append((call, chunk)) or float(call)), Crew(threads, 100)
+    address = ctypes.cast(callback, ctypes.c_void_p).value
+    for call in range(300):
+        chunks = list(range(rng.integers(1, 12)))
+        assert crew.run([(address, call, chunks)]).tolist() == [call]
+        assert sorted(calls) == [(call, chunk) for chunk in chunks]
+        calls.clear()
+        time.sleep(rng.choice([0, 0, 0, 0.003, 0.01]))
+    crew.close()
+
+
 def test_threads_that_keep_pace_each_take_a_run_of_chunks():
     barrier, taken = threading.Barrier(3, timeout=60), {}
 
