@@ -1,4 +1,4 @@
-"""What compiled code can do with a raw address: atomic operations on an int64, array views, and calling a kernel."""
+"""What compiled code can do with a raw address: atomic operations on an int64, views, copies, and calling a kernel."""
 
 from typing import Any
 
@@ -42,6 +42,17 @@ def call(typing: Any, function: Any, frame: Any, chunk: Any, piece: Any, pieces:
         return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
 
     return types.float64(*[types.int64] * 5), generate
+
+
+@_intrinsic
+def copy_bytes(typing: Any, target: Any, source: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        ends = [builder.inttoptr(arg, context.get_value_type(types.voidptr)) for arg in args[:2]]
+        memcpy = builder.module.declare_intrinsic("llvm.memcpy", [*(end.type for end in ends), _I64])
+        builder.call(memcpy, [*ends, args[2], ir.Constant(ir.IntType(1), 0)])
+        return context.get_dummy_value()
+
+    return types.none(*[types.int64] * 3), generate
 
 
 @_intrinsic

@@ -14,7 +14,9 @@ from sweep_models import Walker, budget, maze, shrink, values, wandering
 import bigdp
 from bigdp import shapes
 from bigdp.engine.sweeps import windows
+from bigdp.engine.sweeps.activity import Activity
 from bigdp.engine.sweeps.work import direction
+from bigdp.kernels.sweeps import stretch
 from bigdp.store.reader import read_contents
 
 
@@ -75,11 +77,20 @@ def test_settled_chunks_are_skipped(monkeypatch):
 
     shrink(monkeypatch, 4 * 30 * 24)
     swept = []
-    monkeypatch.setattr(Lowering, "sweep", lambda *a, own=Lowering.sweep: swept.append(a[1]) or own(*a))
+    monkeypatch.setattr(Lowering, "check", lambda self, chunk, new, change: swept.append(chunk))
     problem = maze()
     problem.obstacle = shapes.box([-0.5, -9], [0, 9], axes=[0, 1])
     result = bigdp.solve(problem, progress=False, threads=1)
     assert swept.count(0) < 10 < result.steps / 2 < swept.count(30)
+
+
+@pytest.mark.parametrize("count, reads", [(9, 3), (77, 2), (77, 30), (640, 20), (640, 21), (1001, 900)])
+def test_compiled_rounds_add_up_the_chunks_that_are_read(count, reads):
+    rng, activity = np.random.default_rng(reads), Activity(count)
+    others, moved = rng.permutation(count)[:reads], rng.integers(1, 10**6, count).astype(float)
+    activity.set_reads(others[0], others)
+    kept = activity.packed_reads(others[:1])[others[0]]
+    assert stretch._total(moved, np.array([kept.ctypes.data, len(kept), kept.itemsize])) == moved[others].sum()
 
 
 def test_every_order_comes_up():

@@ -13,7 +13,9 @@ def reads_bytes(chunks: int, most_reads: int) -> int:
 
 class Activity:
     """`moved` adds up each chunk's changes. A chunk is due once those that it reads have moved by more than `quiet`
-    in all since its last sweep began, so that many small changes wake it as one large one does."""
+    in all since its last sweep began, so that many small changes wake it as one large one does.
+
+    Within a round, `kernels.sweeps.stretch` applies the same rule."""
 
     def __init__(self, count: int) -> None:
         self._count, self._reads = count, dict[int, np.ndarray]()
@@ -45,20 +47,18 @@ class Activity:
         self.seen[chunk] = self.moved[self.reads(chunk)].sum()
 
     def record(self, chunk: int, change: float) -> None:
-        """Large changes are cut down, so that the sums keep the precision to show small ones."""
-        self.moved[chunk] += min(change, 4 * self.quiet)
+        self.moved[chunk] += min(change, self.loud)
 
-    def private(self) -> "Activity":
-        """For one thread, which sees its own changes but no other's. Threads write different entries of `seen`."""
-        other = copy(self)
-        other.moved = self.moved.copy()
-        return other
+    @property
+    def loud(self) -> float:
+        """Larger changes are cut down to this, so that the sums keep the precision to show small ones."""
+        return 4 * self.quiet
 
     def packed_reads(self, chunks: Iterable[int]) -> dict[int, np.ndarray]:
         return {chunk: self._reads[chunk] for chunk in chunks}
 
     def with_reads(self, packed: dict[int, np.ndarray]) -> "Activity":
         """An independent copy that knows these reads alone."""
-        other = self.private()
-        other.seen, other._reads = self.seen.copy(), packed
+        other = copy(self)
+        other.moved, other.seen, other._reads = self.moved.copy(), self.seen.copy(), packed
         return other

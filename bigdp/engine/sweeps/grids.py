@@ -36,6 +36,7 @@ class SweptGrid(ABC):
         began = time.monotonic()
         with self.job.watch.interruptible():
             update.prepare()
+            self.team.prepare()
         self.job.timings["compile_seconds"] += time.monotonic() - began
 
     def survey(self, update: Update) -> None:

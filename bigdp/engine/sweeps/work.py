@@ -18,15 +18,18 @@ class Update(Protocol):
     def survey(self, chunk: int) -> np.ndarray:
         """The chunks that the update of this one reads."""
 
-    def sweep(self, chunk: int, addresses: np.ndarray, old: np.ndarray, new: np.ndarray, backwards: int) -> float:
-        """Update `new`, which starts as a copy of `old` and is what `addresses` gives for this chunk.
+    def kernel(self) -> tuple[int, int, int]:
+        """The addresses of a sweep kernel and its inputs, and the last word of its frame.
 
-        Bit k of `backwards` reverses axis k. Returns the largest change.
+        It updates the chunk's new values, which start as a copy of the old, and returns the largest change.
         """
 
+    def check(self, chunk: int, new: np.ndarray, change: float) -> None:
+        """Raise if what the kernel gave is a fault."""
+
     def sweep_far(self, chunk: int, visit: Visit, old: np.ndarray, new: np.ndarray, spare: list[np.ndarray]) -> float:
-        """The same for a chunk that reads more chunks than fit. Each `visit()` yields arrays of addresses in which
-        each of those appears once; chunks that are absent read as zero."""
+        """The kernel's job, for a chunk that reads more chunks than fit. Each `visit()` yields arrays of addresses in
+        which each of those appears once; chunks that are absent read as zero."""
 
 
 class Rewrite(Protocol):

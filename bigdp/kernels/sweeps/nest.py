@@ -148,6 +148,7 @@ class Kernel:
         text = nest.assembly()
         module = load_module(_SOURCE, {"vector_loops": _as_intrinsic(text)}, hashlib.sha256(text.encode()).hexdigest())
         self._function, self._inputs = module.sweep.ctypes, inputs
+        self.addresses: tuple[int, int] = module.sweep.address, inputs.address
 
     def __call__(self, frame: Sequence[Any], chunk: int, backwards: int = 0) -> float:
         """Arrays in the frame stand for their addresses."""

@@ -45,8 +45,11 @@ class Lowering:
                     reads.append(chunk + (other % counts[axis] - position) * math.prod(counts[axis + 1 :]))
         return np.array(reads)
 
-    def sweep(self, chunk: int, addresses: np.ndarray, old: np.ndarray, new: np.ndarray, backwards: int) -> float:
-        return self._kernel((addresses, old, new, self._wall), chunk, backwards)
+    def kernel(self) -> tuple[int, int, int]:
+        return *self._kernel.addresses, self._wall.ctypes.data
+
+    def check(self, chunk: int, new: np.ndarray, change: float) -> None:
+        """Values only fall, and no lower than `least`, so no change is a fault."""
 
     def sweep_far(self, chunk: int, visit: Visit, old: np.ndarray, new: np.ndarray, spare: list[np.ndarray]) -> float:
         raise AssertionError("every plan has room for a chunk's neighbours")

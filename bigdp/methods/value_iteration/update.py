@@ -47,8 +47,8 @@ class Backup:
             raise self._not_finite("A probability, reward or next state", node)
         return np.flatnonzero(marks)
 
-    def sweep(self, chunk: int, addresses: np.ndarray, old: np.ndarray, new: np.ndarray, backwards: int) -> float:
-        return self._checked(chunk, new, self._best((addresses, old, new), chunk, backwards))
+    def kernel(self) -> tuple[int, int, int]:
+        return *self._best.addresses, 0
 
     def sweep_far(self, chunk: int, visit: Visit, old: np.ndarray, new: np.ndarray, spare: list[np.ndarray]) -> float:
         """The expectation is a sum, so it can be gathered a few chunks at a time, for as many actions as fit."""
@@ -63,13 +63,14 @@ class Backup:
             for values in sums:
                 np.maximum(best, values, out=best)
         difference = np.subtract(best, self.chunking.view(chunk, old), out=sums[0])
-        return self._checked(chunk, new, float(np.abs(difference, out=difference).max()))
+        change = float(np.abs(difference, out=difference).max())
+        self.check(chunk, new, change)
+        return change
 
-    def _checked(self, chunk: int, new: np.ndarray, change: float) -> float:
+    def check(self, chunk: int, new: np.ndarray, change: float) -> None:
         if not math.isfinite(change):
             first = int(np.argmin(np.isfinite(self.chunking.view(chunk, new))))
             raise self._not_finite("The value", self._node(chunk, first))
-        return change
 
     def _node(self, chunk: int, number: int) -> list[int]:
         local = np.unravel_index(number, self.chunking.chunk)

@@ -1,0 +1,58 @@
+"""The rounds of one sweep, as the arrays that the compiled threads work from."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bigdp.engine.crew import Crew
+from bigdp.engine.sweeps.activity import Activity
+from bigdp.engine.sweeps.shelf import Shelf
+from bigdp.engine.sweeps.work import Update
+from bigdp.kernels.sweeps.stretch import END, NEXT, SLOTS, SWEPT, compiled_advance
+
+
+class Rounds:
+    """`stretches` are what is left for each thread, as places in the order."""
+
+    def __init__(
+        self, shelf: Shelf, update: Update, activity: Activity, order: Sequence[int], backwards: int, threads: int,
+        batch: int,
+    ) -> None:  # fmt: skip
+        self._shelf, self._activity, self._threads, self._batch = shelf, activity, threads, batch
+        self.stretches, count = [range(len(order))], shelf.chunking.count
+        self._rows = np.zeros((threads, SLOTS + batch), np.int64)
+        self._taken, self._changes = np.zeros((threads, batch), np.int64), np.zeros((threads, batch))
+        self._addresses, self._moved = np.zeros((threads, count), np.int64), np.zeros((threads, count))
+        reads = [(kept.ctypes.data, len(kept), kept.itemsize) for kept in activity.packed_reads(order).values()]
+        self._arrays = (
+            self._rows, np.array(order, np.int64), self._taken, self._changes, np.array(reads, np.int64),
+            self._addresses, self._moved, activity.seen, np.array([activity.quiet, activity.loud], float),
+        )  # fmt: skip
+        numbers = count, batch, shelf.chunking.nbytes, backwards
+        self._frame = np.array([*(array.ctypes.data for array in self._arrays), *update.kernel(), *numbers], np.int64)
+
+    def run(self, crew: Crew) -> list[tuple[int, int, float]]:
+        """One round. For each chunk that was due: its number, the slot of its new values, and its change."""
+        self._share_out()
+        shelf = self._shelf
+        slots = [[shelf.free.pop() for _ in range(self._batch)] for _ in self.stretches]
+        for row, stretch, own in zip(self._rows, self.stretches, slots):
+            row[NEXT], row[END], row[SWEPT] = stretch.start, stretch.stop, 0
+            row[SLOTS:] = [shelf.address(slot) for slot in own]
+        self._addresses[:], self._moved[:] = shelf.addresses, self._activity.moved
+        crew.run([(compiled_advance(), self._frame.ctypes.data, list(range(len(slots))))])
+        rows = self._rows[: len(slots)].tolist()
+        self.stretches = [range(row[NEXT], row[END]) for row in rows if row[NEXT] < row[END]]
+        done: list[tuple[int, int, float]] = []
+        for row, own, chunks, changes in zip(rows, slots, self._taken.tolist(), self._changes.tolist()):
+            done += zip(chunks, own[: row[SWEPT]], changes)
+            shelf.free += own[row[SWEPT] :]
+        return done
+
+    def _share_out(self) -> None:
+        """A thread with nothing left takes the far end of the longest stretch."""
+        stretches = self.stretches
+        while len(stretches) < self._threads and len(longest := max(stretches, key=len)) > 1:
+            kept = len(longest) - len(longest) // 2
+            stretches[stretches.index(longest)] = longest[:kept]
+            stretches.append(longest[kept:])

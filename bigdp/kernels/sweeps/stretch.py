@@ -1,0 +1,74 @@
+"""One thread's part in a round of a sweep: the next few chunks of its stretch, without the interpreter."""
+
+from functools import cache
+
+import numpy as np
+from numba import carray, njit
+
+from bigdp.kernels.addresses import call, copy_bytes, pointer
+from bigdp.kernels.cache import load_module
+
+# The words of a frame. Those up to OWN_WORD are addresses; FUNCTION is the sweep's kernel, which gets the next two.
+(
+    STRETCHES, ORDER, TAKEN, CHANGES, READS, ADDRESSES, MOVED, SEEN, LIMITS, FUNCTION, INPUTS, OWN_WORD,
+    COUNT, BATCH, CHUNK_BYTES, BACKWARDS,
+) = range(16)  # fmt: skip
+# A row of STRETCHES: its places in the order, how many chunks it swept, room for the kernel's frame, and the addresses
+# of BATCH free slots.
+NEXT, END, SWEPT, WORDS, SLOTS = 0, 1, 2, 3, 7
+
+
+@njit(error_model="numpy")
+def _total(moved: np.ndarray, reads: np.ndarray) -> float:
+    """`reads` is the address, length and item size of a list of chunks, or of a bit for every chunk."""
+    total = 0.0
+    if reads[2] == 1:
+        bits = carray(pointer(reads[0]), reads[1], np.uint8)
+        for chunk in range(len(moved)):
+            total += moved[chunk] * (bits[chunk >> 3] >> 7 - (chunk & 7) & 1)
+    else:
+        for chunk in carray(pointer(reads[0]), reads[1], np.int32):
+            total += moved[chunk]
+    return total
+
+
+@njit(inline="always", error_model="numpy")
+def _advance(at: int, own: int) -> None:
+    """The addresses and movements are this stretch's own copies, so it sees its own changes and no other's."""
+    frame = carray(pointer(at), BACKWARDS + 1, np.int64)
+    count, batch = frame[COUNT], frame[BATCH]
+    stretch = carray(pointer(frame[STRETCHES]), (own + 1, SLOTS + batch), np.int64)[own]
+    taken = carray(pointer(frame[TAKEN]), (own + 1, batch), np.int64)[own]
+    changes = carray(pointer(frame[CHANGES]), (own + 1, batch), np.float64)[own]
+    addresses = carray(pointer(frame[ADDRESSES]), (own + 1, count), np.int64)[own]
+    moved = carray(pointer(frame[MOVED]), (own + 1, count), np.float64)[own]
+    order = carray(pointer(frame[ORDER]), stretch[END], np.int64)
+    reads = carray(pointer(frame[READS]), (stretch[END], 3), np.int64)
+    seen, limits = carray(pointer(frame[SEEN]), count, np.float64), carray(pointer(frame[LIMITS]), 2, np.float64)
+    words = stretch[WORDS:SLOTS]
+    while stretch[NEXT] < stretch[END] and stretch[SWEPT] < batch:
+        chunk, total, k = order[stretch[NEXT]], _total(moved, reads[stretch[NEXT]]), stretch[SWEPT]
+        stretch[NEXT] += 1
+        if total - seen[chunk] > limits[0]:
+            old, new = addresses[chunk], stretch[SLOTS + k]
+            copy_bytes(new, old, frame[CHUNK_BYTES])
+            words[0], words[1], words[2], words[3] = addresses.ctypes.data, old, new, frame[OWN_WORD]
+            addresses[chunk], seen[chunk], taken[k], stretch[SWEPT] = new, total, chunk, k + 1
+            changes[k] = call(frame[FUNCTION], words.ctypes.data, chunk, frame[BACKWARDS], frame[INPUTS])
+            moved[chunk] += min(changes[k], limits[1])
+
+
+_SOURCE = """from numba import cfunc
+
+
+@cfunc("float64(int64, int64, int64, int64)", cache=True, error_model="numpy")
+def advance(frame, stretch, piece, pieces):
+    advance_stretch(frame, stretch)
+    return 0.0
+"""
+
+
+@cache
+def compiled_advance() -> int:
+    """The address of a kernel for a Crew, whose chunk is the number of a stretch."""
+    return load_module(_SOURCE, {"advance_stretch": _advance}).advance.address
