@@ -54,7 +54,7 @@ def baseline(threads: int) -> int:
     """This process as it is now, and what compiling, a store and the threads will add to it."""
     import numba  # noqa: F401  (imported to be measured)
 
-    return psutil.Process().memory_info().rss + 110 * 10**6 + threads * _BYTES_PER_THREAD
+    return psutil.Process().memory_info().rss + 125 * 10**6 + threads * _BYTES_PER_THREAD
 
 
 def default_memory(environment: Mapping[str, str] = os.environ, root: Path = Path("/")) -> int:
