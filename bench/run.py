@@ -10,7 +10,7 @@ import importlib
 import charts
 import harness
 
-SECTIONS = ["compare", "published", "scaling", "startup", "accuracy"]
+SECTIONS = ["compare", "published", "scaling", "threads", "startup", "accuracy"]
 CHARTS = {"compare": charts.speed, "accuracy": charts.accuracy}
 
 
