@@ -82,8 +82,12 @@ def solve_one(number: int, sweeps: int | None) -> harness.Row:
 
 def _load_kernels(problem: Any) -> None:
     from bigdp.chunking import choose_chunking
+    from bigdp.kernels.shift import compiled_shift
+    from bigdp.kernels.sweeps.stretch import compiled_advance
     from bigdp.methods.choose import method_for
 
+    compiled_shift()
+    compiled_advance()
     method: Any = method_for(problem.traced())
     for update in method.updates(choose_chunking(problem.grid.shape, problem.dtype)):
         update.prepare()
