@@ -3,6 +3,7 @@
 import math
 
 import harness
+from compare import SCHEMES
 
 from bigdp.engine.resources import default_threads
 
@@ -11,7 +12,7 @@ CASES = [("air3d", 100, "upwind1"), ("car4d", 60, "upwind1"), ("car4d", 60, "eno
 
 def gain(config: str, size: int, scheme: str, quick: bool) -> harness.Row:
     grid, threads = harness.problem(config, size).grid, default_threads()
-    steps = math.ceil((1e9 if quick else 8e9) / (grid.size * grid.ndim * (1 if scheme == "upwind1" else 4)))
+    steps = math.ceil((1e9 if quick else 8e9) / (grid.size * grid.ndim * SCHEMES[scheme]))
     case = {"config": config, "shape": size, "scheme": scheme, "steps": steps, "warm_up": True, "repeats": 3}
     one, every = (harness.in_fresh_process("solve_one.py", None, **case, threads=n)["rate"] for n in (1, threads))
     return {

@@ -150,7 +150,7 @@ class Kernel:
         self._function, self._inputs = module.sweep.ctypes, inputs
         self.addresses: tuple[int, int] = module.sweep.address, inputs.address
 
-    def __call__(self, frame: Sequence[Any], chunk: int, backwards: int = 0) -> float:
-        """Arrays in the frame stand for their addresses."""
+    def __call__(self, frame: Sequence[Any], chunk: int) -> float:
+        """One call, with no axis reversed. Arrays in the frame stand for their addresses."""
         words = np.array([word.ctypes.data if isinstance(word, np.ndarray) else word for word in frame], np.int64)
-        return self._function(words.ctypes.data, chunk, backwards, self._inputs.address)
+        return self._function(words.ctypes.data, chunk, 0, self._inputs.address)

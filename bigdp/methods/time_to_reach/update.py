@@ -49,7 +49,7 @@ class Lowering:
         return *self._kernel.addresses, self._wall.ctypes.data
 
     def check(self, chunk: int, new: np.ndarray, change: float) -> None:
-        """Values only fall, and no lower than `least`, so no change is a fault."""
+        """Values only fall, and no lower than `least`, so there is nothing to check."""
 
     def sweep_far(self, chunk: int, visit: Visit, old: np.ndarray, new: np.ndarray, spare: list[np.ndarray]) -> float:
         raise AssertionError("every plan has room for a chunk's neighbours")
