@@ -13,7 +13,7 @@ from pathlib import Path
 import harness
 
 import bigdp
-from bigdp.engine.job import Job
+from bigdp.engine.context import RunContext
 from bigdp.engine.watch import checkpoint_interval
 
 
@@ -24,14 +24,14 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=5)
     parser.add_argument("--folder", help="on the disk to be used (default: the temporary folder)")
     args = parser.parse_args()
-    problem, commit, costs = harness.problem(args.config, args.shape, steps=args.steps), Job.commit_resident, []
+    problem, commit, costs = harness.problem(args.config, args.shape, steps=args.steps), RunContext.commit_resident, []
 
     def timed_commit(*arguments: object) -> None:
         began = time.perf_counter()
         commit(*arguments)
         costs.append(time.perf_counter() - began)
 
-    Job.commit_resident = timed_commit
+    RunContext.commit_resident = timed_commit
     with tempfile.TemporaryDirectory(dir=args.folder) as folder:
         bigdp.solve(problem, store=Path(folder, "s.zarr"), checkpoint_every=0, progress=False)
     if not costs:

@@ -19,8 +19,8 @@ import numpy as np
 
 import bigdp
 from bigdp.chunking import choose_chunking
+from bigdp.engine.buffer_pool import BufferPool
 from bigdp.engine.plan import DiskSpeed
-from bigdp.engine.pool import Pool
 from bigdp.store.chunks import transfer
 
 RUNS = ["small", "horizon", "eno2", "tight", "exact"]
@@ -39,7 +39,7 @@ def scratch(folder: Path) -> Iterator[Path]:
 def disk_speeds(folder: Path, size: int) -> tuple[DiskSpeed, float]:
     """Reads and overwrites, then writes to new files: 3 GB of chunk-sized files, past the page cache."""
     chunking = choose_chunking((size,) * 8, "float32")
-    buffer, count = Pool(chunking, 1).buffer(0), int(3e9 // chunking.nbytes)
+    buffer, count = BufferPool(chunking, 1).buffer(0), int(3e9 // chunking.nbytes)
     buffer[:] = np.random.default_rng(0).integers(0, 256, len(buffer))
     speeds = []
     with scratch(folder) as path, ThreadPoolExecutor(4) as threads:

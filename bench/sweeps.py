@@ -82,8 +82,8 @@ def solve_one(number: int, sweeps: int | None) -> harness.Row:
 
 def _load_kernels(problem: Any) -> None:
     from bigdp.chunking import choose_chunking
-    from bigdp.kernels.shift import compiled_shift
     from bigdp.kernels.sweeps.stretch import compiled_advance
+    from bigdp.kernels.thread_loop import compiled_shift
     from bigdp.methods.choose import method_for
 
     compiled_shift()

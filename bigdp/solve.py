@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bigdp.chunking import Chunking, choose_chunking
+from bigdp.engine.context import Outgrown, RunContext
 from bigdp.engine.disk import check_space, check_writable, measure_speed
-from bigdp.engine.job import Job, Outgrown
-from bigdp.engine.plan import Conditions, Plan
+from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.progress import choose_progress
 from bigdp.engine.resources import local_resources
 from bigdp.engine.run_record import recording
@@ -73,17 +73,17 @@ def solve(
         with watch.interruptible():
             method = method_for(traced)
         resources = cluster.resources(memory, threads) if cluster else local_resources(memory, threads)
-        conditions = Conditions(chunking, resources, paths is not None, cluster is not None, watch.longest_pass)
+        plan_inputs = PlanInputs(chunking, resources, paths is not None, cluster is not None, watch.longest_pass)
         with watch.interruptible():
-            chosen = method.plan(conditions)
+            chosen = method.plan(plan_inputs)
         _check_fit(chosen, paths, resources.memory, chunking)
         header = Header(identity, traced.description(), chunking)
         writer = stack.enter_context(open_writer(paths, header, traced.times, overwrite)) if paths else None
-        job = Job(header, traced.times, writer, watch, display, cluster)
+        context = RunContext(header, traced.times, writer, watch, display, cluster)
         settings |= {"memory": resources.memory, "threads": resources.threads, "workers": resources.workers}
-        with recording(job, chosen, settings):
-            _run(method, chosen, conditions, job)
-        answer = read_contents(paths.root).answer() if paths else job.answer_in_memory()
+        with recording(context, chosen, settings):
+            _run(method, chosen, plan_inputs, context)
+        answer = read_contents(paths.root).answer() if paths else context.answer_in_memory()
     return Result(answer, traced)
 
 
@@ -102,7 +102,7 @@ def plan(
         local_resources(memory, threads), workers=1 if workers is None else checks.whole(workers, "workers")
     )
     chunking, every = choose_chunking(traced.grid.shape, traced.dtype), _seconds(checkpoint_every, "checkpoint_every")
-    chosen = method.plan(Conditions(chunking, resources, True, workers is not None, every))
+    chosen = method.plan(PlanInputs(chunking, resources, True, workers is not None, every))
     return (
         chosen.on_disk(measure_speed(Path.cwd() if store is None else Paths.of(store).root))
         if chosen.streamed
@@ -162,23 +162,25 @@ def _check_fit(chosen: Plan, paths: Paths | None, memory: int, chunking: Chunkin
         )
 
 
-def _run(method: Method, chosen: Plan, conditions: Conditions, job: Job) -> None:
-    resumed = f"; resuming from step {job.mark.steps}" if job.mark.steps else ""
-    job.progress.say(f"{job.header.description['name']}: {chosen.nodes:,} nodes, {chosen.strategy}{resumed}")
+def _run(method: Method, chosen: Plan, plan_inputs: PlanInputs, context: RunContext) -> None:
+    resumed = f"; resuming from step {context.mark.steps}" if context.mark.steps else ""
+    context.progress.say(f"{context.header.description['name']}: {chosen.nodes:,} nodes, {chosen.strategy}{resumed}")
     try:
-        while job.kept < job.frames:
+        while context.kept < context.frames:
             try:
-                method.run(chosen, job)
+                method.run(chosen, context)
             except Outgrown as grown:
-                resources = replace(conditions.resources, workers=grown.workers)
-                chosen = method.plan(replace(conditions, resources=resources))
-                job.progress.say(f"{grown.workers} workers now: {chosen.strategy}")
+                resources = replace(plan_inputs.resources, workers=grown.workers)
+                chosen = method.plan(replace(plan_inputs, resources=resources))
+                context.progress.say(f"{grown.workers} workers now: {chosen.strategy}")
     except BaseException:
-        job.progress.close()
-        if job.writer is not None:
-            job.progress.say(f"stopped, with {job.mark.steps} steps safe on disk")
+        context.progress.close()
+        if context.writer is not None:
+            context.progress.say(f"stopped, with {context.mark.steps} steps safe on disk")
         raise
-    if job.writer is not None:
-        job.writer.finish()
-    job.progress.close()
-    job.progress.say(f"finished {job.mark.steps} steps in {format_seconds(time.monotonic() - job.watch.started)}")
+    if context.writer is not None:
+        context.writer.finish()
+    context.progress.close()
+    context.progress.say(
+        f"finished {context.mark.steps} steps in {format_seconds(time.monotonic() - context.watch.started)}"
+    )

@@ -7,7 +7,7 @@ from bigdp import shapes
 from bigdp.chunking import Chunking
 from bigdp.store.metadata import Header
 from bigdp.store.reader import Answer
-from bigdp.store.record import Mark
+from bigdp.store.record import SolverState
 
 PLANE = bigdp.Grid([-3, -3], [3, 3], 121, names=["x", "y"])
 GOAL, DISC = shapes.ball([2, 0], 0.4), shapes.ball([0, 0], 1)
@@ -61,7 +61,7 @@ def from_array(grid, values, times=None, chunk=None, problem=None, reads=None):
             reads.append((frame, index, verify))
         return frames[frame][chunking.box(index)].copy()
 
-    return bigdp.Result(Answer(header, times, len(frames), Mark(converged=True), True, None, read), traced)
+    return bigdp.Result(Answer(header, times, len(frames), SolverState(converged=True), True, None, read), traced)
 
 
 def random_case(rng, dtype="float64"):

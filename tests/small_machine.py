@@ -23,7 +23,7 @@ def budget_range(problem, threads=1):
     method, cut = _method_and_chunking(problem)
 
     def outcome(memory):
-        conditions = planner.Conditions(cut, resources.Resources(memory, threads, 0), True, False, None)
+        conditions = planner.PlanInputs(cut, resources.Resources(memory, threads, 0), True, False, None)
         try:
             return 1 if method.plan(conditions).streamed else 2
         except bigdp.BigdpError:

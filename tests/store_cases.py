@@ -9,7 +9,7 @@ import small_machine
 
 import bigdp
 from bigdp import shapes
-from bigdp.engine.job import Job
+from bigdp.engine.context import RunContext
 from bigdp.methods.choose import method_for
 
 MODES = ("in RAM", "whole steps", "one stage")
@@ -80,13 +80,13 @@ class Crash(BaseException):
 
 def stop_at(monkeypatch, steps, given, store, mode="in RAM", **options):
     """Leave a store that was stopped just after it had committed that many steps."""
-    commit = Job.commit
+    commit = RunContext.commit
 
-    def commit_then_crash(job, *arguments):
-        commit(job, *arguments)
-        if job.mark.steps >= steps:
+    def commit_then_crash(context, *arguments):
+        commit(context, *arguments)
+        if context.mark.steps >= steps:
             raise Crash
 
     with monkeypatch.context() as patch, pytest.raises(Crash):
-        patch.setattr(Job, "commit", commit_then_crash)
+        patch.setattr(RunContext, "commit", commit_then_crash)
         solve(given, store, mode, **options)

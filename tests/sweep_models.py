@@ -5,7 +5,7 @@ import numpy as np
 import bigdp
 from bigdp import chunking, shapes
 from bigdp.engine import resources
-from bigdp.engine.plan import Conditions
+from bigdp.engine.plan import PlanInputs
 from bigdp.methods.choose import method_for
 
 
@@ -77,7 +77,7 @@ def budget(problem, share, threads=1):
     while high - low > 1024:
         middle = (low + high) // 2
         try:
-            plan = method.plan(Conditions(cut, resources.Resources(middle, threads, 0), True, False, None))
+            plan = method.plan(PlanInputs(cut, resources.Resources(middle, threads, 0), True, False, None))
             is_enough = plan.schedule.slots >= share * cut.count
         except bigdp.BigdpError:
             is_enough = False

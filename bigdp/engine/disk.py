@@ -10,7 +10,7 @@ from statistics import median
 
 import numpy as np
 
-from bigdp.engine.job import io_threads
+from bigdp.engine.context import io_threads
 from bigdp.engine.plan import DiskSpeed
 from bigdp.errors import InputError
 from bigdp.store.chunks import BLOCK, transfer

@@ -25,7 +25,7 @@ def overlapped(cpu_seconds: float, disk_seconds: float) -> float:
 
 
 @dataclass(frozen=True)
-class Conditions:
+class PlanInputs:
     """All that a plan depends on besides the problem."""
 
     chunking: Chunking

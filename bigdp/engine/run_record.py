@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from typing import Any
 
-from bigdp.engine.job import Job
+from bigdp.engine.context import RunContext
 from bigdp.engine.plan import Plan
 from bigdp.engine.progress import timestamp
 from bigdp.errors import Stopped, StoreError
@@ -16,9 +16,9 @@ from bigdp.version import VERSION
 
 
 @contextmanager
-def recording(job: Job, plan: Plan, settings: dict[str, Any]) -> Iterator[None]:
+def recording(context: RunContext, plan: Plan, settings: dict[str, Any]) -> Iterator[None]:
     """Written at the start too, so a run that was killed outright is the one with no end."""
-    if job.writer is None:
+    if context.writer is None:
         yield
         return
     versions = {name: version(name) for name in ("numba", "llvmlite", "numpy", "zarr")}
@@ -28,10 +28,10 @@ def recording(job: Job, plan: Plan, settings: dict[str, Any]) -> Iterator[None]:
         "settings": {name: None if value == math.inf else value for name, value in settings.items()},
         "versions": {"bigdp": VERSION, "python": platform.python_version(), **versions},
         "plan": plan.to_dict(),
-        "first_step": job.mark.steps,
+        "first_step": context.mark.steps,
     }
-    job.writer.write_run_record(run)
-    outcome, reason = "finished", "every time was reached" if job.times else "the sweeps ended"
+    context.writer.write_run_record(run)
+    outcome, reason = "finished", "every time was reached" if context.times else "the sweeps ended"
     try:
         yield
     except BaseException as error:
@@ -39,11 +39,11 @@ def recording(job: Job, plan: Plan, settings: dict[str, Any]) -> Iterator[None]:
         reason = "Stopped by SIGINT." if isinstance(error, KeyboardInterrupt) else str(error)
         raise
     finally:
-        reason = "converged" if outcome == "finished" and job.mark.converged else reason
-        run["timings"] = {"seconds": time.monotonic() - job.watch.started, **job.timings}
-        run |= {"outcome": outcome, "reason": reason, "ended": timestamp(), "last_step": job.mark.steps}
+        reason = "converged" if outcome == "finished" and context.mark.converged else reason
+        run["timings"] = {"seconds": time.monotonic() - context.watch.started, **context.timings}
+        run |= {"outcome": outcome, "reason": reason, "ended": timestamp(), "last_step": context.mark.steps}
         if outcome == "failed":
             with suppress(OSError, StoreError):
-                job.writer.tidy()  # on a full disk, this makes room for the record
+                context.writer.tidy()  # on a full disk, this makes room for the record
         with suppress(OSError):  # the error that ended the run is the one to report
-            job.writer.write_run_record(run)
+            context.writer.write_run_record(run)

@@ -10,7 +10,7 @@ import numpy as np
 from bigdp.chunking import MAX_ROW, Chunking, first_row_axis
 from bigdp.kernels.lowering import lower
 from bigdp.kernels.phases import Phase, split
-from bigdp.kernels.tables import Table, hoist, table_for
+from bigdp.kernels.tables import HoistedTable, hoist, table_for
 from bigdp.kernels.taps import edge_tables
 from bigdp.model.grid import Grid
 from bigdp.symbolic.expr import Expr, symbol, walk
@@ -67,7 +67,7 @@ class Stencil:
         return -(-self.row // SEGMENT) if self.is_long else 1
 
     @cached_property
-    def _hoisted(self) -> tuple[tuple[Expr, ...], dict[str, Table]]:
+    def _hoisted(self) -> tuple[tuple[Expr, ...], dict[str, HoistedTable]]:
         roots, tables = hoist([*self.outputs, *([] if self.change is None else [self.change])], self.grid)
         for axis in range(self.row_axis, self.grid.ndim) if self.halo and not self.is_long else ():
             masks = edge_tables(axis, self.grid.shape[axis], self.halo)
@@ -93,7 +93,7 @@ class Stencil:
         return walk([*(value for phase in self.phases for value in phase.values()), *self.roots])
 
     @property
-    def tables(self) -> dict[str, Table]:
+    def tables(self) -> dict[str, HoistedTable]:
         return self._hoisted[1]
 
     @cached_property

@@ -22,7 +22,7 @@ _CHEAP = {"symbol", "add", "sub", "mul", "div", "neg", "abs", "min", "max", "sqr
 
 
 @dataclass(frozen=True)
-class Table:
+class HoistedTable:
     """An expression at every node of `axes`, in C order. With any axis of the kernel's row, it has all of them."""
 
     expression: Expr
@@ -39,16 +39,16 @@ def is_known(expression: Expr) -> bool:
     return all(name in _TIMES or (name[0] in "xi" and name[1:].isdigit()) for name in expression.symbols)
 
 
-def table_for(expression: Expr, grid: Grid) -> Table:
+def table_for(expression: Expr, grid: Grid) -> HoistedTable:
     row_axis, axes = first_row_axis(grid.shape), axes_of(expression)
     if axes and axes[-1] >= row_axis:
         axes = (*(axis for axis in axes if axis < row_axis), *range(row_axis, grid.ndim))
-    return Table(expression, axes, math.prod(grid.shape[axis] for axis in axes))
+    return HoistedTable(expression, axes, math.prod(grid.shape[axis] for axis in axes))
 
 
-def hoist(roots: Sequence[Expr], grid: Grid) -> tuple[tuple[Expr, ...], dict[str, Table]]:
+def hoist(roots: Sequence[Expr], grid: Grid) -> tuple[tuple[Expr, ...], dict[str, HoistedTable]]:
     """The roots in terms of new symbols, and the table for each. The choice depends on the grid's shape alone."""
-    tables: dict[str, Table] = {}
+    tables: dict[str, HoistedTable] = {}
     replacements: dict[Expr, Expr] = {}
 
     def is_tabulated(current: Expr) -> bool:
@@ -100,7 +100,7 @@ def _folded(current: Expr) -> Expr:
 class TableFiller:
     """Works out one table, a block at a time."""
 
-    def __init__(self, table: Table, grid: Grid, dtype: str) -> None:
+    def __init__(self, table: HoistedTable, grid: Grid, dtype: str) -> None:
         self._evaluate, self._dtype = Evaluator([table.expression]), dtype
         self._shape = tuple(grid.shape[axis] for axis in table.axes) or (1,)
         self._grid, self._axes = grid, table.axes

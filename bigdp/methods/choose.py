@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
-from bigdp.engine.job import Job
-from bigdp.engine.plan import Conditions, Plan
+from bigdp.engine.context import RunContext
+from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.model.problem import TracedProblem
 from bigdp.model.reachability import TracedReachability
 from bigdp.model.time_to_reach import TracedTimeToReach
@@ -11,10 +11,10 @@ from bigdp.model.value_iteration import TracedValueIteration
 
 
 class Method(Protocol):
-    def plan(self, conditions: Conditions) -> Plan:
+    def plan(self, plan_inputs: PlanInputs) -> Plan:
         """No compiling and no I/O. A plan may stream although there is no store; `solve` then refuses it."""
 
-    def run(self, plan: Plan, job: Job) -> None:
+    def run(self, plan: Plan, context: RunContext) -> None:
         """Go on from the job's last commit until every frame is kept."""
 
 

@@ -74,7 +74,7 @@ class Reachability(Problem):
         self._check()
         system = trace_system(self.system, self.grid.ndim)
         forward = self.direction == "forward"
-        start, rule = start_and_rule(self._given_fields(), tube=self.tube)
+        start, postprocess = start_and_postprocess(self._given_fields(), tube=self.tube)
         return TracedReachability(
             kind="reachability",
             name=system.name,
@@ -86,7 +86,7 @@ class Reachability(Problem):
             system=system,
             game=derive_game(system, self.grid, goal=self.goal, forward=forward, horizon=self.times[-1]),
             start=start,
-            rule=rule,
+            postprocess=postprocess,
         )
 
     def __repr__(self) -> str:
@@ -100,20 +100,20 @@ class TracedReachability(TracedProblem):
     system: TracedSystem
     game: Game
     start: Expr  # the value at duration 0, in the names of `fields`, each of which may also be a Slices
-    rule: Expr  # the value after a whole step, in those names, `stepped` and `previous`
+    postprocess: Expr  # the value after a whole step, in those names, `stepped` and `previous`
     stops: tuple[float, ...] = ()  # more durations that steps land on, which are not kept
 
     def digests(self) -> dict[str, str]:
         return system_digests(self.system) | {name: field_digest(field) for name, field in self.fields.items()}
 
 
-def start_and_rule(fields: Container[str], *, tube: bool) -> tuple[Expr, Expr]:
-    """The `start` and `rule` of a problem that has the fields of these names."""
+def start_and_postprocess(fields: Container[str], *, tube: bool) -> tuple[Expr, Expr]:
+    """The `start` and `postprocess` of a problem that has the fields of these names."""
     start = symbol("initial" if "initial" in fields else "target")
-    rule = minimum(symbol("stepped"), symbol("target")) if tube else symbol("stepped")
+    postprocess = minimum(symbol("stepped"), symbol("target")) if tube else symbol("stepped")
     if "obstacle" in fields:
-        return maximum(start, -symbol("obstacle")), maximum(rule, -symbol("obstacle"))
-    return start, rule
+        return maximum(start, -symbol("obstacle")), maximum(postprocess, -symbol("obstacle"))
+    return start, postprocess
 
 
 def _checked_times(times: Any) -> tuple[float, ...]:

@@ -20,7 +20,7 @@ class Modes:
     target: str
     obstacle: str
 
-    def rule(self, start: Expr) -> Expr:
+    def postprocess(self, start: Expr) -> Expr:
         value = symbol("stepped")
         if self.target != "None":
             op, operand = _TARGET_MODES[self.target]

@@ -101,7 +101,7 @@ class OldReachability(Reachability):
             traced,
             fields=fields | sliced,
             start=start,
-            rule=self._modes.rule(symbol(first["target"]) if is_folded else start),
+            postprocess=self._modes.postprocess(symbol(first["target"]) if is_folded else start),
             stops=self.stops,
             settings=traced.settings | settings | ({} if self.times == self.stops else {"tau": list(self.stops)}),
         )

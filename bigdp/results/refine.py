@@ -9,18 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigdp.engine.job import Job
-from bigdp.engine.plan import Conditions
+from bigdp.engine.context import RunContext
+from bigdp.engine.plan import PlanInputs
 from bigdp.engine.progress import Progress
 from bigdp.engine.resources import local_resources
 from bigdp.engine.watch import Watch
 from bigdp.errors import InputError
 from bigdp.methods.choose import method_for
-from bigdp.model.reachability import HALOS, TracedReachability, start_and_rule
+from bigdp.model.reachability import HALOS, TracedReachability, start_and_postprocess
 from bigdp.model.time_to_reach import TracedTimeToReach
+from bigdp.results.feedback import FeedbackPolicy
 from bigdp.results.nodes import Nodes
 from bigdp.results.source import Source
-from bigdp.results.steering import Steering
 
 ENOUGH_TIMES = 16  # no gap between kept times should pass the horizon divided by this
 MAX_BYTES = 2**29
@@ -29,7 +29,7 @@ _FEWEST, _MOST = 8, 48
 _TUBE = {"goal": "reach", "tube": True, "direction": "backward", "scheme": "eno2", "cfl": 0.75, "tolerance": None}
 
 
-def with_more_times(source: Source, problem: TracedReachability) -> Steering | None:
+def with_more_times(source: Source, problem: TracedReachability) -> FeedbackPolicy | None:
     """None if the kept times are close enough already, or if solving again would cost too much."""
     assert source.times is not None
     horizon, widest = source.times[-1], np.diff(source.times, prepend=0).max()
@@ -38,15 +38,15 @@ def with_more_times(source: Source, problem: TracedReachability) -> Steering | N
     return _solved(source, problem, horizon)
 
 
-def as_tube(source: Source, problem: TracedTimeToReach, horizon: float) -> Steering | None:
+def as_tube(source: Source, problem: TracedTimeToReach, horizon: float) -> FeedbackPolicy | None:
     """None if solving it would cost too much."""
     if min(problem.grid.shape) <= HALOS["eno2"]:
         return None
-    start, rule = start_and_rule(problem.fields, tube=True)
+    start, postprocess = start_and_postprocess(problem.fields, tube=True)
     tube = TracedReachability(
         kind="reachability", name=problem.name, grid=problem.grid, dtype=problem.dtype, times=(horizon,),
         settings=_TUBE | {"dtype": problem.dtype}, fields=problem.fields, system=problem.system, game=problem.game,
-        start=start, rule=rule,
+        start=start, postprocess=postprocess,
     )  # fmt: skip
     return _solved(source, tube, horizon)
 
@@ -55,18 +55,18 @@ def _room_for_times(source: Source) -> int:
     return min(_MOST, MAX_BYTES // source.answer.header.chunking.grid_bytes - 2)
 
 
-def _solved(source: Source, problem: TracedReachability, horizon: float) -> Steering | None:
+def _solved(source: Source, problem: TracedReachability, horizon: float) -> FeedbackPolicy | None:
     if (count := _room_for_times(source)) < _FEWEST:
         return None
     # Closer together at short durations, for a horizon that is much longer than needed.
     problem = replace(problem, times=tuple((horizon * np.linspace(0, 1, count + 1)[1:] ** 1.5).tolist()))
     method, header = method_for(problem), source.answer.header
     try:
-        plan = method.plan(Conditions(header.chunking, local_resources(None, None), False, False, None))
+        plan = method.plan(PlanInputs(header.chunking, local_resources(None, None), False, False, None))
     except InputError:  # too little free memory
         return None
     if plan.streamed or plan.steps * plan.nodes > MAX_NODE_STEPS:
         return None
-    job = Job(header, problem.times, None, Watch(), Progress())
+    job = RunContext(header, problem.times, None, Watch(), Progress())
     method.run(plan, job)
-    return Steering(problem, Nodes(job.answer_in_memory()), problem.times, source.surfaces)
+    return FeedbackPolicy(problem, Nodes(job.answer_in_memory()), problem.times, source.surfaces)

@@ -13,14 +13,14 @@ from bigdp.model.problem import TracedProblem
 from bigdp.model.value_iteration import TracedValueIteration
 from bigdp.results import export, summary
 from bigdp.results.arrival import arrival_time
+from bigdp.results.feedback import FeedbackPolicy, Game
 from bigdp.results.interpolate import Interpolator
-from bigdp.results.pilot import Pilot
 from bigdp.results.policy import Policy
 from bigdp.results.section import Section
 from bigdp.results.source import Source
 from bigdp.results.states import States
-from bigdp.results.steering import Game, Steering
 from bigdp.results.trajectory import Trajectory, input_rows
+from bigdp.results.trajectory_builder import TrajectoryBuilder
 from bigdp.results.values import Values
 from bigdp.store.reader import Answer
 
@@ -206,15 +206,15 @@ class Result:
         return Policy(problem, self._interpolator)
 
     @cached_property
-    def _steering(self) -> Steering:
+    def _steering(self) -> FeedbackPolicy:
         problem = self._problem()
         if not isinstance(problem, Game):
             raise InputError("An MDP has no disturbance: its chance is in its transitions. Use control().")
-        return Steering(problem, self._source.nodes, self._source.times, self._source.surfaces)
+        return FeedbackPolicy(problem, self._source.nodes, self._source.times, self._source.surfaces)
 
     @cached_property
-    def _pilot(self) -> Pilot:
-        return Pilot(self._source, self._steering)
+    def _pilot(self) -> TrajectoryBuilder:
+        return TrajectoryBuilder(self._source, self._steering)
 
     def _checked_margin(self, margin: Any) -> float | None:
         if self._source.kind != "reachability":

@@ -11,9 +11,9 @@ from bigdp.errors import InputError
 from bigdp.model import checks
 from bigdp.model.problem import TracedProblem
 from bigdp.results.nodes import Nodes, Selection
+from bigdp.results.problem_fields import ProblemFields
 from bigdp.results.section import Section
 from bigdp.results.states import Blend, blend, checked_time
-from bigdp.results.surfaces import Surfaces
 from bigdp.store.reader import Answer
 
 
@@ -24,8 +24,8 @@ class Source:
         self.kind, self.name, self.settings = description["kind"], description["name"], description["settings"]
 
     @cached_property
-    def surfaces(self) -> Surfaces:
-        return Surfaces(self.answer, self.problem)
+    def surfaces(self) -> ProblemFields:
+        return ProblemFields(self.answer, self.problem)
 
     def time(self, time: Any) -> float:
         """The time that a caller means: by default the last. It is 0 where the answer has no times."""

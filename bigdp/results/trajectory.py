@@ -9,8 +9,8 @@ import numpy as np
 
 from bigdp.errors import InputError, NumericalError
 from bigdp.model import checks
+from bigdp.results.feedback import FeedbackPolicy
 from bigdp.results.states import wrap
-from bigdp.results.steering import Steering
 from bigdp.symbolic.evaluate import Evaluator, named
 
 Feedback = Callable[[float, np.ndarray], np.ndarray]
@@ -66,7 +66,7 @@ class Simulation:
     """Runge-Kutta steps with the inputs held. A forward problem's path is traced back in time, then reversed."""
 
     def __init__(
-        self, steering: Steering, *, disturbance: Any, nominal: Any, margin: float | None, step: float | None
+        self, steering: FeedbackPolicy, *, disturbance: Any, nominal: Any, margin: float | None, step: float | None
     ) -> None:
         problem = steering.problem
         self._steering, self._grid, self._margin, self._step = steering, problem.grid, margin, step

@@ -15,7 +15,7 @@ from bigdp.store.chunks import ChunkFiles, aligned_buffer
 from bigdp.store.lock import is_locked
 from bigdp.store.metadata import Header, check_version, coordinate_faults, read_header
 from bigdp.store.paths import METADATA, Paths
-from bigdp.store.record import Mark, Record, read_record
+from bigdp.store.record import Record, SolverState, read_record
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Answer:
     header: Header
     times: tuple[float, ...] | None  # those finished so far; None where the answer has no time axis
     frames: int
-    mark: Mark
+    mark: SolverState
     finished: bool
     path: Path | None
     # (frame, chunk number, verify) -> the chunk, shaped like its box. On disk it is a mapping that lasts as long as

@@ -13,7 +13,7 @@ from bigdp.store.paths import Paths
 
 
 @dataclass(frozen=True)
-class Mark:
+class SolverState:
     """How far a solve has come. `details` is the method's own JSON data: what it needs to resume, and to report."""
 
     steps: int = 0
@@ -36,7 +36,7 @@ class Snapshot:
 @dataclass(frozen=True)
 class Record:
     times: tuple[float, ...] | None
-    mark: Mark = Mark()
+    mark: SolverState = SolverState()
     kept: tuple[Snapshot, ...] = ()
     checkpoint: Snapshot | None = None  # later than the last kept time
 
@@ -82,7 +82,7 @@ def read_record(paths: Paths) -> Record:
             raise ValueError("its checksum does not match")
         return Record(
             None if body["times"] is None else tuple(body["times"]),
-            Mark(**body["mark"]),
+            SolverState(**body["mark"]),
             tuple(_unpack(text, frame) for frame, text in enumerate(body["kept"])),
             body["checkpoint"] and _unpack(body["checkpoint"], None),
         )

@@ -33,7 +33,7 @@ from bigdp.store.metadata import (
 )
 from bigdp.store.paths import PROBE_PREFIX, Paths
 from bigdp.store.reader import Contents, read_contents, read_run_record, verify
-from bigdp.store.record import Mark, Record, Snapshot
+from bigdp.store.record import Record, Snapshot, SolverState
 
 Times = tuple[float, ...] | None
 _STOPPING_SECONDS = 1.0  # for deleting files on the way out; a whole grid of them can take far longer
@@ -164,7 +164,7 @@ class Writer:
         self.files.retire(list(self.paths.chunks.glob("field-*")))  # a killed run's; this one makes its own
         self.retire_unused()
 
-    def commit(self, checksums: np.ndarray, mark: Mark, keep: bool = False) -> None:
+    def commit(self, checksums: np.ndarray, mark: SolverState, keep: bool = False) -> None:
         """Make these working chunks the state to resume from and, if `keep`, the next kept time."""
         old, checksums = self.record, np.array(checksums, dtype=np.uint64)
         kept = old.kept + (Snapshot(checksums, len(old.kept)),) * keep

@@ -20,7 +20,7 @@ import bigdp
 from bigdp import shapes
 from bigdp.cli.main import main
 from bigdp.engine import cluster as executor
-from bigdp.engine.job import Job
+from bigdp.engine.context import RunContext
 from bigdp.engine.watch import Watch
 from bigdp.errors import InputError, Stopped
 from bigdp.store.paths import Paths
@@ -84,14 +84,14 @@ def assert_right(result, given, store):
 
 
 def after_commit(monkeypatch, steps, action):
-    commit = Job.commit
+    commit = RunContext.commit
 
     def commit_and_act(job, *arguments):
         commit(job, *arguments)
         if job.mark.steps == steps:
             action()
 
-    monkeypatch.setattr(Job, "commit", commit_and_act)
+    monkeypatch.setattr(RunContext, "commit", commit_and_act)
 
 
 @pytest.mark.parametrize("settings", [{}, {"scheme": "upwind1", "tolerance": 100}, {"dtype": "float64"}], ids=str)
@@ -195,11 +195,11 @@ def test_a_worker_frozen_and_released_after_its_task_was_run_again(client, store
     client.run(remote.signal_self_while_writing, signal.SIGSTOP, 5, workers=[worker])
 
     def release():
-        monkeypatch.setattr(Job, "commit", commit)
+        monkeypatch.setattr(RunContext, "commit", commit)
         assert psutil.Process(pid).status() == psutil.STATUS_STOPPED
         os.kill(pid, signal.SIGCONT)
 
-    commit = Job.commit
+    commit = RunContext.commit
     after_commit(monkeypatch, released_at, release)
     try:
         result = solve(given, store, client)

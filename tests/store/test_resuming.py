@@ -15,7 +15,7 @@ import zarr
 from small_machine import same_bits
 
 import bigdp
-from bigdp.engine.job import Job
+from bigdp.engine.context import RunContext
 from bigdp.errors import StoreError
 from bigdp.store.reader import read_status, verify
 
@@ -81,7 +81,7 @@ def test_an_overwrite_that_was_cut_short_resumes_and_any_other_starts_afresh(mon
 
 @pytest.mark.parametrize("mode", cases.MODES[:2])
 def test_finished_times_can_be_read_during_a_run_but_xarray_sees_no_values(monkeypatch, store, mode):
-    expected, commit, seen = cases.uninterrupted(cases.problem()), Job.commit, []
+    expected, commit, seen = cases.uninterrupted(cases.problem()), RunContext.commit, []
 
     def commit_and_look(job, *arguments):
         commit(job, *arguments)
@@ -98,7 +98,7 @@ def test_finished_times_can_be_read_during_a_run_but_xarray_sees_no_values(monke
             partial = bigdp.open(store)
         assert not partial.finished and same_bits(partial.values, expected[: job.kept])
 
-    monkeypatch.setattr(Job, "commit", commit_and_look)
+    monkeypatch.setattr(RunContext, "commit", commit_and_look)
     cases.solve(cases.problem(), store, mode)
     assert seen == [("running", 1, 0), ("running", 2, 1), ("running", 3, 1), ("running", 4, 2)]
 

@@ -14,7 +14,7 @@ from sweep_models import Walker, budget, maze, shrink, values, wandering
 import bigdp
 from bigdp import shapes
 from bigdp.engine.sweeps import windows
-from bigdp.engine.sweeps.activity import Activity
+from bigdp.engine.sweeps.active_set import ActiveSet
 from bigdp.engine.sweeps.work import direction
 from bigdp.kernels.sweeps import stretch
 from bigdp.store.reader import read_contents
@@ -67,7 +67,7 @@ def test_jumps_that_reach_more_chunks_than_fit(monkeypatch, tmp_path):
     problem = wandering((47, 50), stretch=7.3, discount=0.4)
     expected, far = values(problem), []
     shrink(monkeypatch, 800)
-    monkeypatch.setattr(windows, "_sweep_far", lambda *a, own=windows._sweep_far: far.append(a) or own(*a))
+    monkeypatch.setattr(windows, "_sweep_far", lambda *a, own=windows._sweep_far: far.append(a) or sweep(*a))
     assert_same(values(problem, memory=budget(problem, 0), threads=1, store=tmp_path / "a"), expected)
     assert far
 
@@ -86,7 +86,7 @@ def test_settled_chunks_are_skipped(monkeypatch):
 
 @pytest.mark.parametrize("count, reads", [(9, 3), (77, 2), (77, 30), (640, 20), (640, 21), (1001, 900)])
 def test_compiled_rounds_add_up_the_chunks_that_are_read(count, reads):
-    rng, activity = np.random.default_rng(reads), Activity(count)
+    rng, activity = np.random.default_rng(reads), ActiveSet(count)
     others, moved = rng.permutation(count)[:reads], rng.integers(1, 10**6, count).astype(float)
     activity.set_reads(others[0], others)
     kept = activity.packed_reads(others[:1])[others[0]]
@@ -100,10 +100,11 @@ def test_every_order_comes_up():
 
 _CHILD = """
 import sys, time, pytest, sweep_models as m
-from bigdp.engine.sweeps.team import Team
+from bigdp.engine.sweeps.parallel_sweep import ParallelSweep
 problem = getattr(m, sys.argv[1])()
 m.shrink(pytest.MonkeyPatch(), 4 * problem.grid.size / 40)
-Team.sweep = lambda *a, own=Team.sweep: time.sleep(0.003 if int(sys.argv[3]) else 0.05) or own(*a)
+sweep = ParallelSweep.sweep
+ParallelSweep.sweep = lambda *a: time.sleep(0.003 if int(sys.argv[3]) else 0.05) or sweep(*a)
 memory = m.budget(problem, 0.25) if int(sys.argv[3]) else None
 m.values(problem, store=sys.argv[2], memory=memory, threads=1, checkpoint_every=0.01)
 """
@@ -135,16 +136,16 @@ def steps_done(store):
 
 
 def test_a_solve_resumes_from_every_kind_of_commit(monkeypatch, tmp_path):
-    from bigdp.engine.job import Job
+    from bigdp.engine.context import RunContext
 
-    def commit_and_stop(job, checksums, mark, keep=0, own=Job.commit):
+    def commit_and_stop(job, checksums, mark, keep=0, own=RunContext.commit):
         own(job, checksums, mark, keep)
         if not keep:
             raise bigdp.Stopped("as the test asked")
 
     problem = bigdp.TimeToReach(Walker(), bigdp.Grid([-1, -1], [1, 1], 15), shapes.ball([0, 0], 0.3))
     expected, runs = bigdp.solve(problem, progress=False), 0
-    monkeypatch.setattr(Job, "commit", commit_and_stop)
+    monkeypatch.setattr(RunContext, "commit", commit_and_stop)
     while not (runs and read_contents(tmp_path / "a").finished):
         runs += 1
         assert runs <= expected.steps + 1
@@ -169,7 +170,7 @@ def test_a_cluster_that_loses_a_worker(monkeypatch, tmp_path):
     import distributed
 
     from bigdp import chunking
-    from bigdp.engine.job import Job
+    from bigdp.engine.context import RunContext
 
     arrays = maze()
     arrays.obstacle = np.abs(arrays.grid.axes[0] + 1)[:, None, None] + np.abs(arrays.grid.axes[1])[:, None] - 0.7
@@ -181,11 +182,11 @@ def test_a_cluster_that_loses_a_worker(monkeypatch, tmp_path):
         assert_same(values(problems[0], store=tmp_path / "a", client=client), expected[0])
         victims = list(client.run(os.getpid).values())[:1]
 
-        def commit_and_kill(job, *arguments, own=Job.commit):
+        def commit_and_kill(job, *arguments, own=RunContext.commit):
             own(job, *arguments)
             if victims and job.mark.steps:
                 os.kill(victims.pop(), signal.SIGKILL)
 
-        monkeypatch.setattr(Job, "commit", commit_and_kill)
+        monkeypatch.setattr(RunContext, "commit", commit_and_kill)
         assert_same(values(problems[1], store=tmp_path / "b", client=client), expected[1])
         assert not victims

@@ -136,7 +136,7 @@ def test_slow_progress_beside_a_fast_spin_still_arrives():
     np.testing.assert_allclose(found, mesh(grid)[0], rtol=1e-3)
 
 
-class Steering(bigdp.System):
+class FeedbackPolicy(bigdp.System):
     """The control is a direction, so it does not enter affinely."""
 
     controls = bigdp.Box([-np.pi], [np.pi])
@@ -150,7 +150,7 @@ class Steering(bigdp.System):
 
 def test_hand_written_optima_and_finite_sets():
     walking = values(bigdp.TimeToReach(Walker(), SMALL, DISC))
-    np.testing.assert_allclose(values(bigdp.TimeToReach(Steering(), SMALL, DISC)), walking, atol=2e-3)
+    np.testing.assert_allclose(values(bigdp.TimeToReach(FeedbackPolicy(), SMALL, DISC)), walking, atol=2e-3)
     taxi, (x, y) = Walker(), mesh(SMALL)
     taxi.controls = bigdp.Finite([[1, 0], [-1, 0], [0, 1], [0, -1]])
     found = values(bigdp.TimeToReach(taxi, SMALL, shapes.ball([0, 0], 0.01)))

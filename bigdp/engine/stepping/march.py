@@ -6,47 +6,47 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 
-from bigdp.engine.job import Job
+from bigdp.engine.context import RunContext
 from bigdp.engine.plan import Plan
 from bigdp.engine.stepping.planner import Schedule, pass_lengths
 from bigdp.engine.stepping.resident import Resident
 from bigdp.engine.stepping.streamed import Streamed
 from bigdp.engine.stepping.window import open_window
 from bigdp.engine.stepping.workload import Step, Timeline, Update, Workload
-from bigdp.store.record import Mark
+from bigdp.store.record import SolverState
 
 
-def march(plan: Plan, job: Job, work: Workload, update: Update, timeline: Timeline) -> None:
-    if job.mark.converged:  # times were appended to a solve that had stopped changing
-        return job.commit(None, job.mark, job.frames - job.kept)
+def march(plan: Plan, context: RunContext, work: Workload, update: Update, timeline: Timeline) -> None:
+    if context.mark.converged:  # times were appended to a solve that had stopped changing
+        return context.commit(None, context.mark, context.frames - context.kept)
     with ExitStack() as stack:
-        stepper = _stepper(plan, job, work, update, stack)
-        job.progress.begin(job.mark.steps, plan.steps, plan.nodes)
-        began, mark = time.monotonic(), job.mark
-        stack.callback(lambda: job.timings.update(stepping_seconds=time.monotonic() - began))
-        while (frame := job.kept) < job.frames:
+        stepper = _stepper(plan, context, work, update, stack)
+        context.progress.begin(context.mark.steps, plan.steps, plan.nodes)
+        began, mark = time.monotonic(), context.mark
+        stack.callback(lambda: context.timings.update(stepping_seconds=time.monotonic() - began))
+        while (frame := context.kept) < context.frames:
             stepper.use_fields(timeline.fields(frame))
             left = sum(work.steps[: frame + 1]) - mark.steps
             passes = _passes(timeline.steps(frame, mark.details.get("duration", 0.0)), left, plan.schedule)
             for steps, is_last in passes:
-                mark = _advance(stepper, steps, mark, job, work.tolerance)
-                stepper.settle(mark, job.frames - frame if mark.converged else int(is_last))
+                mark = _advance(stepper, steps, mark, context, work.tolerance)
+                stepper.commit_if_due(mark, context.frames - frame if mark.converged else int(is_last))
                 if mark.converged:
                     return
 
 
-def _stepper(plan: Plan, job: Job, work: Workload, update: Update, stack: ExitStack) -> Resident | Streamed:
+def _stepper(plan: Plan, context: RunContext, work: Workload, update: Update, stack: ExitStack) -> Resident | Streamed:
     schedule: Schedule = plan.schedule
-    if job.cluster:
-        return Streamed(job, work, schedule, update, None, plan.threads)
+    if context.cluster:
+        return Streamed(context, work, schedule, update, None, plan.threads)
     began = time.monotonic()
-    with job.watch.interruptible():
+    with context.watch.interruptible():
         update.compile()
-    window = stack.enter_context(open_window(job.chunking, schedule.slots, plan.threads))
-    job.timings["compile_seconds"] = time.monotonic() - began
+    window = stack.enter_context(open_window(context.chunking, schedule.slots, plan.threads))
+    context.timings["compile_seconds"] = time.monotonic() - began
     if schedule.streamed:
-        return Streamed(job, work, schedule, update, window, plan.threads)
-    return Resident(job, work, schedule, update, window)
+        return Streamed(context, work, schedule, update, window, plan.threads)
+    return Resident(context, work, schedule, update, window)
 
 
 def _passes(steps: Iterator[Step], expected: int, schedule: Schedule) -> Iterator[tuple[list[Step], bool]]:
@@ -65,12 +65,14 @@ def _passes(steps: Iterator[Step], expected: int, schedule: Schedule) -> Iterato
             return
 
 
-def _advance(stepper: Resident | Streamed, steps: list[Step], mark: Mark, job: Job, tolerance: float | None) -> Mark:
-    changes = stepper.advance(steps, lambda share: job.progress.update(mark.steps + share * len(steps)))
+def _advance(
+    stepper: Resident | Streamed, steps: list[Step], mark: SolverState, context: RunContext, tolerance: float | None
+) -> SolverState:
+    changes = stepper.advance(steps, lambda share: context.progress.update(mark.steps + share * len(steps)))
     if not steps:
         return mark
     rates = [change / (step.end - step.start) for step, change in zip(steps, changes)]
     settled = [k for k, step in enumerate(steps) if tolerance and step.tests_convergence and rates[k] < tolerance]
     if settled and settled[0] + 1 < len(steps):  # so that the answer does not depend on the length of a pass
-        return _advance(stepper, steps[: settled[0] + 1], mark, job, tolerance)
+        return _advance(stepper, steps[: settled[0] + 1], mark, context, tolerance)
     return replace(mark, steps=mark.steps + len(steps), converged=bool(settled), details={"duration": steps[-1].end})

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from bigdp.chunking import Chunking
-from bigdp.engine.stepping.lattice import Tile
+from bigdp.engine.stepping.chunk_grid import Tile
 from bigdp.engine.stepping.planner import Schedule
-from bigdp.engine.stepping.program import Link, Program, Sweep
+from bigdp.engine.stepping.wavefront import Link, Traversal, Wavefront
 from bigdp.engine.stepping.window import Outcome, Reader, Window, open_window
 from bigdp.engine.stepping.workload import Stage, Update
 from bigdp.errors import StoreError
@@ -52,26 +52,26 @@ class Pass:
     def run(self, tile: Tile, window: Window, readers: Mapping[str, Reader], tick: Callable[[float], None]) -> Outcome:
         outcome = Outcome(np.zeros(len(self.stages)))
         write = partial(self.files.write, prefix=self.prefix)
-        for program in self._programs(tile):
-            merge(outcome, window.run(program, self.update, self.stages, readers, write, tick))
+        for wavefront in self._wavefronts(tile):
+            merge(outcome, window.run(wavefront, self.update, self.stages, readers, write, tick))
         return outcome
 
     def reads_once(self, tile: Tile) -> bool:
-        return len(list(self._programs(tile))) == 1
+        return len(list(self._wavefronts(tile))) == 1
 
-    def _programs(self, tile: Tile) -> Iterator[Program]:
+    def _wavefronts(self, tile: Tile) -> Iterator[Wavefront]:
         """The plan was fitted to one tile. Another may need a few more slots; then it moves in smaller steps."""
         schedule = self.schedule
-        for sweep in (schedule.sweep, Sweep(1, 0, schedule.sweep.diagonal)):
-            program = Program(schedule.lattice, tile, self.links, sweep, frozenset())
-            if program.peak(keeps_output=False) <= schedule.slots:
-                yield program
+        for traversal in (schedule.traversal, Traversal(1, 0, schedule.traversal.diagonal)):
+            wavefront = Wavefront(schedule.chunk_grid, tile, self.links, traversal, frozenset())
+            if wavefront.peak(keeps_output=False) <= schedule.slots:
+                yield wavefront
                 return
         axis = max(range(len(tile)), key=lambda a: len(tile[a]))
         half = len(tile[axis]) // 2
         assert half, "the plan has room for any single chunk"
         for part in (tile[axis][:half], tile[axis][half:]):
-            yield from self._programs((*tile[:axis], part, *tile[axis + 1 :]))
+            yield from self._wavefronts((*tile[:axis], part, *tile[axis + 1 :]))
 
 
 def merge(whole: Outcome, part: Outcome) -> None:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigdp.engine.crew import least_batch
-from bigdp.engine.plan import Conditions, DiskSpeed, overlapped
-from bigdp.engine.pool import pool_bytes, slot_bytes, slots_within
-from bigdp.engine.stepping.lattice import Lattice
-from bigdp.engine.stepping.program import STATE, Program, Sweep
+from bigdp.engine.buffer_pool import pool_bytes, slot_bytes, slots_within
+from bigdp.engine.plan import DiskSpeed, PlanInputs, overlapped
+from bigdp.engine.stepping.chunk_grid import ChunkGrid
+from bigdp.engine.stepping.wavefront import STATE, Traversal, Wavefront
 from bigdp.engine.stepping.workload import Workload
+from bigdp.engine.thread_pool import least_batch
 
 _STEPS_PER_PASS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32)
 _BATCH_NODES = 2**19  # for each thread; below this, the wait at the end of a batch shows
@@ -26,11 +26,11 @@ _MOVED_PER_CORE_SECOND = 2.5e9  # bytes: checksums, the system's share, and the 
 
 @dataclass(frozen=True)
 class Schedule:
-    lattice: Lattice
+    chunk_grid: ChunkGrid
     streamed: bool
     steps: int  # in a pass; 0 for one stage of a step
     splits: tuple[int, ...]  # tiles along each axis of the lattice
-    sweep: Sweep
+    traversal: Traversal
     slots: int
     memory: int = 0  # beyond the baseline
 
@@ -44,9 +44,9 @@ class Traffic:
     written: float
 
 
-def choose_schedule(work: Workload, conditions: Conditions) -> Schedule:
-    planner = _Planner(work, conditions)
-    return (None if conditions.clustered else planner.resident()) or planner.streamed()
+def choose_schedule(work: Workload, plan_inputs: PlanInputs) -> Schedule:
+    planner = _Planner(work, plan_inputs)
+    return (None if plan_inputs.clustered else planner.resident()) or planner.streamed()
 
 
 def pass_lengths(steps: int, per_pass: int) -> Iterator[tuple[int, int]]:
@@ -58,7 +58,7 @@ def pass_lengths(steps: int, per_pass: int) -> Iterator[tuple[int, int]]:
 
 def traffic(work: Workload, schedule: Schedule) -> Traffic:
     """Of a whole streamed solve."""
-    cover = schedule.lattice.coverage(schedule.splits, max(1, schedule.steps * work.stages))
+    cover = schedule.chunk_grid.coverage(schedule.splits, max(1, schedule.steps * work.stages))
     if not schedule.steps:
         steps, stages = sum(work.steps), work.stages
         reads = stages * cover[1] + stages - 1 + len(work.step_fields)
@@ -75,16 +75,16 @@ def traffic(work: Workload, schedule: Schedule) -> Traffic:
     return Traffic(read + (len(work.start_fields) - 1) * cover[first * work.stages], computed, written)
 
 
-def stage_seconds(work: Workload, conditions: Conditions) -> float:
+def stage_seconds(work: Workload, plan_inputs: PlanInputs) -> float:
     """For one stage over the grid, on all threads and workers."""
-    resources = conditions.resources
-    return work.stage_seconds * math.prod(conditions.chunking.shape) / resources.threads / resources.workers
+    resources = plan_inputs.resources
+    return work.stage_seconds * math.prod(plan_inputs.chunking.shape) / resources.threads / resources.workers
 
 
-def moving_seconds(moved: Traffic, conditions: Conditions) -> float:
+def moving_seconds(moved: Traffic, plan_inputs: PlanInputs) -> float:
     """The compute time that transfers take away, on all threads and workers."""
-    cores = conditions.resources.threads * conditions.resources.workers
-    return (moved.read + moved.written) * conditions.chunking.grid_bytes / _MOVED_PER_CORE_SECOND / cores
+    cores = plan_inputs.resources.threads * plan_inputs.resources.workers
+    return (moved.read + moved.written) * plan_inputs.chunking.grid_bytes / _MOVED_PER_CORE_SECOND / cores
 
 
 def idle_factor(schedule: Schedule, workers: int) -> float:
@@ -93,12 +93,12 @@ def idle_factor(schedule: Schedule, workers: int) -> float:
 
 
 class _Planner:
-    def __init__(self, work: Workload, conditions: Conditions) -> None:
-        self.work, self.conditions, self.chunking = work, conditions, conditions.chunking
-        self.lattice = Lattice.of(self.chunking, work.wraps, work.halo)
-        self.uncut = (1,) * len(self.lattice.shape)
-        self.batch = min(self.chunking.count, -(-conditions.resources.threads * _BATCH_NODES // self.chunking.nodes))
-        self.narrow_batch = min(self.batch, least_batch(self.chunking.nodes, conditions.resources.threads))
+    def __init__(self, work: Workload, plan_inputs: PlanInputs) -> None:
+        self.work, self.plan_inputs, self.chunking = work, plan_inputs, plan_inputs.chunking
+        self.chunk_grid = ChunkGrid.of(self.chunking, work.wraps, work.halo)
+        self.uncut = (1,) * len(self.chunk_grid.shape)
+        self.batch = min(self.chunking.count, -(-plan_inputs.resources.threads * _BATCH_NODES // self.chunking.nodes))
+        self.narrow_batch = min(self.batch, least_batch(self.chunking.nodes, plan_inputs.resources.threads))
         self.wide_batch = max(self.batch, min(self.chunking.count // 24, _WIDE_BATCH_NODES // self.chunking.nodes))
 
     def _overhead(self, steps: int) -> int:
@@ -109,43 +109,45 @@ class _Planner:
 
     def _step_choices(self) -> list[int]:
         """A pass ends at a kept time, and must not outlast the time between checkpoints."""
-        every, step = self.conditions.checkpoint_every, stage_seconds(self.work, self.conditions) * self.work.stages
+        every, step = self.plan_inputs.checkpoint_every, stage_seconds(self.work, self.plan_inputs) * self.work.stages
         most = max(1, min(max(self.work.steps), math.inf if every is None else every / step))
         return sorted({min(steps, int(most)) for steps in _STEPS_PER_PASS})
 
     def _peak(
-        self, passes: Sequence[Sequence[int | None]], splits: tuple[int, ...], sweep: Sweep, held: set[str]
+        self, passes: Sequence[Sequence[int | None]], splits: tuple[int, ...], traversal: Traversal, held: set[str]
     ) -> int:
-        tile = self.lattice.heaviest_tile(splits, max(map(len, passes)))
-        programs = (Program(self.lattice, tile, self.work.links(numbers), sweep, held) for numbers in passes)
-        return max(program.peak(keeps_output=STATE in held) for program in programs)
+        tile = self.chunk_grid.heaviest_tile(splits, max(map(len, passes)))
+        wavefronts = (Wavefront(self.chunk_grid, tile, self.work.links(numbers), traversal, held) for numbers in passes)
+        return max(wavefront.peak(keeps_output=STATE in held) for wavefront in wavefronts)
 
     def resident(self) -> Schedule | None:
         """Everything in RAM. The new values take the slots of the old as the window moves, so one grid and a bit do."""
         work, count, chunking = self.work, self.chunking.count, self.chunking
-        copies = 0 if self.conditions.stored else (len(work.steps) - 1) * count * (chunking.nbytes + 4096)
-        if (1 + len(work.step_fields)) * chunking.grid_bytes + copies > self.conditions.resources.spare:
+        copies = 0 if self.plan_inputs.stored else (len(work.steps) - 1) * count * (chunking.nbytes + 4096)
+        if (1 + len(work.step_fields)) * chunking.grid_bytes + copies > self.plan_inputs.resources.spare:
             return None
-        for steps, sweep in self._resident_options():
+        for steps, traversal in self._resident_options():
             passes = [[None], *([*range(work.stages)] * length for length in {1, steps})]
-            slots = self._peak(passes, self.uncut, sweep, {STATE, *work.step_fields})
+            slots = self._peak(passes, self.uncut, traversal, {STATE, *work.step_fields})
             window = (slots - count) * chunking.nbytes
             slots += len(work.step_fields) * count
             memory = pool_bytes(chunking, slots) + self._overhead(steps) + copies
-            if memory <= self.conditions.resources.spare and (steps == 1 or window <= _CACHE_BYTES):
-                return Schedule(self.lattice, False, steps, self.uncut, sweep, slots, memory)
+            if memory <= self.plan_inputs.resources.spare and (steps == 1 or window <= _CACHE_BYTES):
+                return Schedule(self.chunk_grid, False, steps, self.uncut, traversal, slots, memory)
         return None
 
-    def _resident_options(self) -> Iterator[tuple[int, Sweep]]:
+    def _resident_options(self) -> Iterator[tuple[int, Traversal]]:
         """Best first. Several steps in a pass pay while their window stays in the cache."""
         # A step cannot be taken back in RAM, so each is tested for convergence before the next.
         choices = [1] if self.work.tolerance is not None else self._step_choices()
         if self.chunking.grid_bytes <= _CACHE_BYTES // 2:
-            yield choices[-1], Sweep(self.chunking.count)
-        yield from ((steps, Sweep(self.batch)) for steps in (8, 4, 2) if steps in choices)
-        narrowing = [Sweep(self.wide_batch), Sweep(self.batch)]
-        narrowing += [Sweep(batch, diagonal=diagonal) for batch in (self.narrow_batch, 1) for diagonal in (False, True)]
-        yield from ((1, sweep) for sweep in dict.fromkeys(narrowing))
+            yield choices[-1], Traversal(self.chunking.count)
+        yield from ((steps, Traversal(self.batch)) for steps in (8, 4, 2) if steps in choices)
+        narrowing = [Traversal(self.wide_batch), Traversal(self.batch)]
+        narrowing += [
+            Traversal(batch, diagonal=diagonal) for batch in (self.narrow_batch, 1) for diagonal in (False, True)
+        ]
+        yield from ((1, traversal) for traversal in dict.fromkeys(narrowing))
 
     def streamed(self) -> Schedule:
         best, best_seconds = None, math.inf
@@ -159,8 +161,8 @@ class _Planner:
                     best, best_seconds = schedule, seconds
         if best is None:
             steps = int(self.work.stages == 1)
-            slots = self._peak(self._passes(steps), self.lattice.shape, Sweep(1), set())
-            raise self.conditions.resources.too_small(pool_bytes(self.chunking, slots) + self._overhead(steps))
+            slots = self._peak(self._passes(steps), self.chunk_grid.shape, Traversal(1), set())
+            raise self.plan_inputs.resources.too_small(pool_bytes(self.chunking, slots) + self._overhead(steps))
         return best
 
     def _passes(self, steps: int) -> list[list[int | None]]:
@@ -169,25 +171,28 @@ class _Planner:
 
     def _streamed_options(self, steps: int) -> Iterator[Schedule]:
         """For each way of moving the window, the largest tiles that fit."""
-        most = slots_within(self.chunking, self.conditions.resources.spare - self._overhead(steps))
+        most = slots_within(self.chunking, self.plan_inputs.resources.spare - self._overhead(steps))
         passes, tilings = self._passes(steps), self._tilings()
         batch = max(1, min(self.batch, most // 24), min(self.wide_batch, most // 200))
         ahead = min(max(1, 4 // batch), most // 16)
         behind = min(2 * batch + 4, most // 12)
-        options = [(Sweep(batch, ahead), behind), *[(Sweep(batch, ahead, True), behind)] * (len(self.uncut) > 1)]
+        options = [
+            (Traversal(batch, ahead), behind),
+            *[(Traversal(batch, ahead, True), behind)] * (len(self.uncut) > 1),
+        ]
         # The leanest window leaves the most room for tiles. It must still keep the threads busy.
-        for sweep, reserve in [*options, (Sweep(min(batch, self.narrow_batch)), 0)]:
+        for traversal, reserve in [*options, (Traversal(min(batch, self.narrow_batch)), 0)]:
 
-            def fits(splits: tuple[int, ...], sweep: Sweep = sweep, room: int = most - reserve) -> bool:
-                return self._peak(passes, splits, sweep, set()) <= room
+            def fits(splits: tuple[int, ...], traversal: Traversal = traversal, room: int = most - reserve) -> bool:
+                return self._peak(passes, splits, traversal, set()) <= room
 
             found = 0 if fits(tilings[0]) else bisect.bisect_left(tilings, True, key=fits)
             for splits in self._shared_out(tilings[found:]):
-                peak = self._peak(passes, splits, sweep, set())
+                peak = self._peak(passes, splits, traversal, set())
                 slots = min(most, peak + max(reserve, min(self.chunking.count // 4, self._slots(_WRITE_BEHIND_BYTES))))
                 if peak <= slots:
                     memory = pool_bytes(self.chunking, slots) + self._overhead(steps)
-                    yield Schedule(self.lattice, True, steps, splits, sweep, slots, memory)
+                    yield Schedule(self.chunk_grid, True, steps, splits, traversal, slots, memory)
 
     def _slots(self, size: int) -> int:
         return size // slot_bytes(self.chunking)
@@ -195,18 +200,18 @@ class _Planner:
     def _tilings(self) -> list[tuple[int, ...]]:
         """Ever smaller tiles, kept square in units of the halo. The window slides along the major axis, which is
         therefore cut last."""
-        lattice, splits = self.lattice, list(self.uncut)
+        chunk_grid, splits = self.chunk_grid, list(self.uncut)
         tilings = [self.uncut]
-        while cuttable := [a for a, n in enumerate(lattice.shape) if splits[a] < n and a != lattice.major]:
-            axis = max(cuttable, key=lambda a: lattice.shape[a] / splits[a] / lattice.reach[a])
-            width = -(-lattice.shape[axis] // splits[axis])
-            splits[axis] = -(-lattice.shape[axis] // (width - 1))
+        while cuttable := [a for a, n in enumerate(chunk_grid.shape) if splits[a] < n and a != chunk_grid.major]:
+            axis = max(cuttable, key=lambda a: chunk_grid.shape[a] / splits[a] / chunk_grid.reach[a])
+            width = -(-chunk_grid.shape[axis] // splits[axis])
+            splits[axis] = -(-chunk_grid.shape[axis] // (width - 1))
             tilings.append(tuple(splits))
-        return [*tilings, lattice.shape]
+        return [*tilings, chunk_grid.shape]
 
     def _shared_out(self, tilings: list[tuple[int, ...]]) -> Iterator[tuple[int, ...]]:
         """The largest of the tilings; on a cluster, also finer ones that give every worker a share."""
-        workers, major = self.conditions.resources.workers, self.lattice.major
+        workers, major = self.plan_inputs.resources.workers, self.chunk_grid.major
         if workers == 1 or not tilings:
             yield from tilings[:1]
             return
@@ -214,15 +219,21 @@ class _Planner:
         for splits in dict.fromkeys(tilings[k] for k in (0, enough // 2, enough)):
             tiles = math.prod(splits)
             for factor in sorted({1, -(-workers // tiles), workers // math.gcd(workers, tiles)}):
-                yield tuple(min(n * factor, self.lattice.shape[a]) if a == major else n for a, n in enumerate(splits))
+                yield tuple(
+                    min(n * factor, self.chunk_grid.shape[a]) if a == major else n for a, n in enumerate(splits)
+                )
 
     def _seconds(self, schedule: Schedule) -> float:
-        moved, workers, size = traffic(self.work, schedule), self.conditions.resources.workers, self.chunking.grid_bytes
-        cpu = moved.computed * stage_seconds(self.work, self.conditions) + moving_seconds(moved, self.conditions)
+        moved, workers, size = (
+            traffic(self.work, schedule),
+            self.plan_inputs.resources.workers,
+            self.chunking.grid_bytes,
+        )
+        cpu = moved.computed * stage_seconds(self.work, self.plan_inputs) + moving_seconds(moved, self.plan_inputs)
         disk = DiskSpeed().seconds(moved.read * size, moved.written * size)
         disk = (disk + (moved.read + moved.written) * self.chunking.count * _FILE_SECONDS / 4) / workers
-        disk *= self.conditions.resources.workers_per_host
-        seconds = overlapped(cpu, disk) if schedule.sweep.ahead else cpu + disk
+        disk *= self.plan_inputs.resources.workers_per_host
+        seconds = overlapped(cpu, disk) if schedule.traversal.ahead else cpu + disk
         # Tiles of a single stage take some disk beyond two grids, so they must pay well.
-        spills = not schedule.steps and (math.prod(schedule.splits) > 1 or self.conditions.clustered)
+        spills = not schedule.steps and (math.prod(schedule.splits) > 1 or self.plan_inputs.clustered)
         return seconds * idle_factor(schedule, workers) * (2 if spills else 1)

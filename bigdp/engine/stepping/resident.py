@@ -5,44 +5,44 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from bigdp.engine.job import Job
+from bigdp.engine.context import RunContext
 from bigdp.engine.stepping.passes import field_reader, numbers_of
 from bigdp.engine.stepping.planner import Schedule
-from bigdp.engine.stepping.program import STATE, Program
+from bigdp.engine.stepping.wavefront import STATE, Wavefront
 from bigdp.engine.stepping.window import Reader, Window
 from bigdp.engine.stepping.workload import Stage, Step, Update, Workload
 from bigdp.engine.watch import GRACE_SECONDS
 from bigdp.model.fields import ArrayField
-from bigdp.store.record import Mark
+from bigdp.store.record import SolverState
 
 
 class Resident:
-    def __init__(self, job: Job, work: Workload, schedule: Schedule, update: Update, window: Window) -> None:
-        self._job, self._work, self._schedule, self._update, self._window = job, work, schedule, update, window
-        self._programs: dict[tuple[int | None, ...], Program] = {}
+    def __init__(self, context: RunContext, work: Workload, schedule: Schedule, update: Update, window: Window) -> None:
+        self._context, self._work, self._schedule, self._update, self._window = context, work, schedule, update, window
+        self._wavefronts: dict[tuple[int | None, ...], Wavefront] = {}
         self._fields: dict[str, ArrayField] = {}
         self._inputs: dict[str, Reader | Sequence[int]] = {name: self._take_grid() for name in work.step_fields}
         self._state: list[int] = []
         self._pass_seconds = 0.0
-        if job.state is not None:
+        if context.state is not None:
             self._state = self._take_grid()
-            job.load_state(self._buffers())
+            context.load_state(self._buffers())
 
     def _take_grid(self) -> list[int]:
-        return [self._window.free.pop() for _ in range(self._job.chunking.count)]
+        return [self._window.free.pop() for _ in range(self._context.chunking.count)]
 
     def _buffers(self) -> list[np.ndarray]:
         return [self._window.pool.buffer(slot) for slot in self._state]
 
     def use_fields(self, fields: Mapping[str, ArrayField]) -> None:
         for name, field in fields.items():
-            reader, slots = field_reader(field, self._job.chunking), self._inputs.get(name)
+            reader, slots = field_reader(field, self._context.chunking), self._inputs.get(name)
             if not isinstance(slots, list):
                 self._inputs[name] = reader
             elif self._fields.get(name) is not field:
                 for chunk, slot in enumerate(slots):
                     reader(chunk, self._window.pool.buffer(slot))
-                    self._job.watch.check()
+                    self._context.watch.check()
         self._fields = dict(fields)
 
     def advance(self, steps: Sequence[Step], report: Callable[[float], None]) -> np.ndarray:
@@ -56,7 +56,7 @@ class Resident:
         return changes
 
     def _run(self, stages: Sequence[Stage], report: Callable[[float], None]) -> np.ndarray:
-        watch, began = self._job.watch, time.monotonic()
+        watch, began = self._context.watch, time.monotonic()
 
         def tick(share: float) -> None:
             report(share)
@@ -64,28 +64,28 @@ class Resident:
             watch.check(unless_done_in=left + watch.commit_cost)
 
         inputs = {**self._inputs, STATE: self._state}
-        outcome = self._window.run(self._program(stages), self._update, stages, inputs, None, tick)
+        outcome = self._window.run(self._wavefront(stages), self._update, stages, inputs, None, tick)
         self._state = [outcome.outputs[chunk] for chunk in range(len(outcome.outputs))]
         return outcome.changes
 
-    def _program(self, stages: Sequence[Stage]) -> Program:
-        numbers, lattice = numbers_of(stages), self._schedule.lattice
-        if numbers not in self._programs:
-            if len(self._programs) > 2:  # only the latest are used again, and each takes memory
-                del self._programs[next(iter(self._programs))]
+    def _wavefront(self, stages: Sequence[Stage]) -> Wavefront:
+        numbers, chunk_grid = numbers_of(stages), self._schedule.chunk_grid
+        if numbers not in self._wavefronts:
+            if len(self._wavefronts) > 2:  # only the latest are used again, and each takes memory
+                del self._wavefronts[next(iter(self._wavefronts))]
             held = frozenset({STATE, *self._work.step_fields})
-            self._programs[numbers] = Program(
-                lattice, lattice.whole, self._work.links(numbers), self._schedule.sweep, held
+            self._wavefronts[numbers] = Wavefront(
+                chunk_grid, chunk_grid.whole, self._work.links(numbers), self._schedule.traversal, held
             )
-        return self._programs[numbers]
+        return self._wavefronts[numbers]
 
-    def settle(self, mark: Mark, keep: int) -> None:
+    def commit_if_due(self, mark: SolverState, keep: int) -> None:
         """Accept the last `advance`."""
-        job = self._job
+        context = self._context
         if not keep:
-            return job.between_passes(self._buffers(), mark, self._pass_seconds)
-        job.commit_resident(self._buffers(), mark, keep)
-        if job.kept < job.frames:
-            return job.watch.check()
+            return context.between_passes(self._buffers(), mark, self._pass_seconds)
+        context.commit_resident(self._buffers(), mark, keep)
+        if context.kept < context.frames:
+            return context.watch.check()
         for slot in set(range(self._window.pool.slots)).difference(self._state):
             self._window.pool.release(slot)

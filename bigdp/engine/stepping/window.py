@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from bigdp.chunking import Chunking
-from bigdp.engine.crew import Crew, NotFinite
-from bigdp.engine.job import io_threads
-from bigdp.engine.pool import Pool
-from bigdp.engine.stepping.program import Program, Wave
+from bigdp.engine.buffer_pool import BufferPool
+from bigdp.engine.context import io_threads
+from bigdp.engine.stepping.wavefront import Wave, Wavefront
 from bigdp.engine.stepping.workload import Stage, Update
+from bigdp.engine.thread_pool import NotFinite, ThreadPool
 
 Reader = Callable[[int, np.ndarray], None]  # (chunk, buffer)
 Writer = Callable[[int, np.ndarray], int]  # (chunk, buffer) -> checksum
@@ -30,65 +30,73 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Window:
-    pool: Pool
+    pool: BufferPool
     free: list[int]  # used as a stack: the slot dropped last is the likeliest to be in the cache
-    crew: Crew
+    thread_pool: ThreadPool
     reads: ThreadPoolExecutor
     writes: ThreadPoolExecutor
 
     def run(
-        self, program: Program, update: Update, stages: Sequence[Stage], inputs: Mapping[str, Reader | Sequence[int]],
-        writer: Writer | None, tick: Callable[[float], None],
+        self, wavefront: Wavefront, update: Update, stages: Sequence[Stage],
+        inputs: Mapping[str, Reader | Sequence[int]], writer: Writer | None, tick: Callable[[float], None],
     ) -> Outcome:  # fmt: skip
         """An input is a reader, or the slots that hold it. `tick` hears what share is done, and may raise to stop."""
-        return _Run(self, program, update, stages, inputs, writer, tick).all_waves()
+        return _Run(self, wavefront, update, stages, inputs, writer, tick).all_waves()
 
 
 @contextmanager
 def open_window(chunking: Chunking, slots: int, threads: int) -> Iterator[Window]:
     with ExitStack() as stack:
-        crew = Crew(threads, chunking.nodes)
-        stack.callback(crew.close)
+        thread_pool = ThreadPool(threads, chunking.nodes)
+        stack.callback(thread_pool.close)
         reads, writes = stack.enter_context(io_threads()), stack.enter_context(io_threads())
-        yield Window(Pool(chunking, slots), list(reversed(range(slots))), crew, reads, writes)
+        yield Window(BufferPool(chunking, slots), list(reversed(range(slots))), thread_pool, reads, writes)
 
 
 class _Run:
     def __init__(
-        self, window: Window, program: Program, update: Update, stages: Sequence[Stage],
+        self, window: Window, wavefront: Wavefront, update: Update, stages: Sequence[Stage],
         inputs: Mapping[str, Reader | Sequence[int]], writer: Writer | None, tick: Callable[[float], None],
     ) -> None:  # fmt: skip
-        self.window, self.pool, self.program, self.update, self.stages = window, window.pool, program, update, stages
+        self.window, self.pool, self.wavefront, self.update, self.stages = (
+            window,
+            window.pool,
+            wavefront,
+            update,
+            stages,
+        )
         self.inputs, self.writer, self.tick = inputs, writer, tick
         # One row for each layer, and a last for inputs that a stage does not use.
-        self.addresses = np.zeros((len(program.layers) + 1, program.chunks), np.int64)
+        self.addresses = np.zeros((len(wavefront.layers) + 1, wavefront.chunks), np.int64)
         self.flat = self.addresses.reshape(-1)
         self.slots: dict[int, int] = {}
-        for name in sorted(name for name in program.held if name in program.layers):
-            self._assign(program.number(name), range(program.chunks), inputs[name])
+        for name in sorted(name for name in wavefront.held if name in wavefront.layers):
+            self._assign(wavefront.number(name), range(wavefront.chunks), inputs[name])
         self.calls = [update.call(stage) for stage in stages]
         self.frames = [self._frame(stage) for stage in range(len(stages))]
         self.entries = [(call.function, frame.ctypes.data) for call, frame in zip(self.calls, self.frames)]
         self.loading: dict[int, Future[None]] = {}
         self.writing: deque[tuple[int, int, Future[int]]] = deque()
         self.queued: list[tuple[int, list[int]]] = []
-        self.done, self.waiting, self.total = 0, 0, program.work
+        self.done, self.waiting, self.total = 0, 0, wavefront.work
         self.outcome = Outcome(np.zeros(len(stages)))
 
     def _frame(self, stage: int) -> np.ndarray:
-        link, call, program = self.program.links[stage], self.calls[stage], self.program
-        rows = [len(program.layers) if x is None else program.number(x) for x in (stage, link.stencil, *link.others)]
+        link, call, wavefront = self.wavefront.links[stage], self.calls[stage], self.wavefront
+        rows = [
+            len(wavefront.layers) if x is None else wavefront.number(x) for x in (stage, link.stencil, *link.others)
+        ]
         start, stride = self.addresses.ctypes.data, self.addresses.strides[0]
         return np.array([*call.head, *(start + row * stride for row in rows), *call.tail], np.int64)
 
     def _assign(self, layer: int, chunks: Any, slots: Any) -> None:
-        first, start, stride = layer * self.program.chunks, self.pool.start, self.pool.stride
+        first, start, stride = layer * self.wavefront.chunks, self.pool.start, self.pool.stride
         for chunk, slot in zip(chunks, slots):
             self.slots[first + chunk] = slot
             self.flat[first + chunk] = start + slot * stride
 
     def all_waves(self) -> Outcome:
-        for wave in self.program.waves:
+        for wave in self.wavefront.waves:
             self._load(wave)
             for stage, chunks, drops in wave.batches:
                 self._assign(stage, chunks, self._take(len(chunks)))
@@ -108,9 +116,9 @@ class _Run:
         if wave.loads:
             self._compute()  # queued batches may still need what was dropped from the free slots
         for value, slot in zip(wave.loads, self._take(len(wave.loads))):
-            layer, chunk = divmod(value, self.program.chunks)
+            layer, chunk = divmod(value, self.wavefront.chunks)
             self._assign(layer, [chunk], [slot])
-            reader: Any = self.inputs[str(self.program.layers[layer])]
+            reader: Any = self.inputs[str(self.wavefront.layers[layer])]
             self.loading[value] = self.window.reads.submit(reader, chunk, self.pool.buffer(slot))
         for value in wave.arrivals:
             self._wait(self.loading.pop(value))
@@ -123,7 +131,7 @@ class _Run:
         return [free.pop() for _ in range(count)][::-1]
 
     def _deliver(self, chunks: list[int]) -> None:
-        first = (len(self.stages) - 1) * self.program.chunks
+        first = (len(self.stages) - 1) * self.wavefront.chunks
         if self.writer is None:
             self.outcome.outputs.update((chunk, self.slots[first + chunk]) for chunk in chunks)
             return
@@ -148,7 +156,7 @@ class _Run:
         if not self.queued:
             return
         try:
-            changes = self.window.crew.run([(*self.entries[stage], chunks) for stage, chunks in self.queued])
+            changes = self.window.thread_pool.run([(*self.entries[stage], chunks) for stage, chunks in self.queued])
         except NotFinite as fault:
             raise self._failure(self.queued[fault.batch][0], fault.chunk) from None
         if changes.any():

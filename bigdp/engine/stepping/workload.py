@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from bigdp.engine.stepping.program import STATE, Layer, Link
+from bigdp.engine.stepping.wavefront import STATE, Layer, Link
 from bigdp.kernels.kernel import Call
 from bigdp.model.fields import ArrayField
 

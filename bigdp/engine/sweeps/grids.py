@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from bigdp.engine.job import Job
+from bigdp.engine.context import RunContext
 from bigdp.engine.sweeps import tasks
-from bigdp.engine.sweeps.activity import Activity
+from bigdp.engine.sweeps.active_set import ActiveSet
+from bigdp.engine.sweeps.parallel_sweep import ParallelSweep
 from bigdp.engine.sweeps.planner import Schedule
 from bigdp.engine.sweeps.shelf import Shelf
-from bigdp.engine.sweeps.team import Team
 from bigdp.engine.sweeps.windows import cut_windows, sweep_window
 from bigdp.engine.sweeps.work import Rewrite, Update, direction, in_order
-from bigdp.store.record import Mark
+from bigdp.store.record import SolverState
 
 Report = Callable[[float], None]  # takes the share of a sweep that is done
 
@@ -24,24 +24,24 @@ Report = Callable[[float], None]  # takes the share of a sweep that is done
 class SweptGrid(ABC):
     """It starts as the job's last commit left it. Each `rewrite` and `sweep` is followed by a `settle`."""
 
-    def __init__(self, job: Job, schedule: Schedule, slots: int) -> None:
-        self.job, self.schedule, self.chunking = job, schedule, job.chunking
-        self.chunks, self.activity = range(job.chunking.count), Activity(job.chunking.count)
-        self.shelf = Shelf(job.chunking, slots, job.writer.files if job.writer else None)
-        self.team = Team(self.shelf, schedule.threads, schedule.batch)
-        if job.state is not None:
-            self.shelf.checksums[:] = job.state.checksums
+    def __init__(self, context: RunContext, schedule: Schedule, slots: int) -> None:
+        self.context, self.schedule, self.chunking = context, schedule, context.chunking
+        self.chunks, self.active_set = range(context.chunking.count), ActiveSet(context.chunking.count)
+        self.shelf = Shelf(context.chunking, slots, context.writer.files if context.writer else None)
+        self.team = ParallelSweep(self.shelf, schedule.threads, schedule.batch)
+        if context.state is not None:
+            self.shelf.checksums[:] = context.state.checksums
 
     def prepare(self, update: Update) -> None:
         began = time.monotonic()
-        with self.job.watch.interruptible():
+        with self.context.watch.interruptible():
             update.prepare()
             self.team.prepare()
-        self.job.timings["compile_seconds"] += time.monotonic() - began
+        self.context.timings["compile_seconds"] += time.monotonic() - began
 
     def survey(self, update: Update) -> None:
-        for chunk, reads in self.team.survey(update, self.chunks, self.job.watch.check):
-            self.activity.set_reads(chunk, reads)
+        for chunk, reads in self.team.survey(update, self.chunks, self.context.watch.check):
+            self.active_set.set_reads(chunk, reads)
 
     @abstractmethod
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
@@ -52,7 +52,7 @@ class SweptGrid(ABC):
         """Sweep the chunks that are due. Returns a bound on the change in each."""
 
     @abstractmethod
-    def settle(self, mark: Mark, keep: int = 0) -> None:
+    def settle(self, mark: SolverState, keep: int = 0) -> None:
         """The grid is now at this mark: commit it if that is due."""
 
     def close(self) -> None:
@@ -60,13 +60,13 @@ class SweptGrid(ABC):
 
 
 class Resident(SweptGrid):
-    def __init__(self, job: Job, schedule: Schedule) -> None:
-        super().__init__(job, schedule, schedule.slots)
-        self._mark, self._last_tick = job.mark, time.monotonic()
-        self.shelf.hold(self.chunks, job.watch.check, read=job.state is not None)
+    def __init__(self, context: RunContext, schedule: Schedule) -> None:
+        super().__init__(context, schedule, schedule.slots)
+        self._mark, self._last_tick = context.mark, time.monotonic()
+        self.shelf.hold(self.chunks, context.watch.check, read=context.state is not None)
 
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
-        self.team.rewrite(rewrite, self.chunks, self.job.watch.check, read=read)
+        self.team.rewrite(rewrite, self.chunks, self.context.watch.check, read=read)
 
     def sweep(self, update: Update, number: int, report: Report) -> dict[int, float]:
         def tick(share: float) -> None:
@@ -75,23 +75,23 @@ class Resident(SweptGrid):
 
         backwards, self._last_tick = direction(number, len(self.chunking.shape)), time.monotonic()
         order = in_order(self.chunks, self.chunking.counts, backwards) if len(self.chunks) > 1 else [0]
-        return self.team.sweep(update, self.activity, order, backwards, tick)
+        return self.team.sweep(update, self.active_set, order, backwards, tick)
 
     def _offer_commit(self) -> None:
         """A sweep that is half done has only brought the grid nearer its answer, so it is as good to resume from."""
-        watch, since, self._last_tick = self.job.watch, time.monotonic() - self._last_tick, time.monotonic()
-        if self.job.writer is not None and watch.should_save_and_stop(since):
-            self.job.between_passes(self._buffers(), self._mark, since)
+        watch, since, self._last_tick = self.context.watch, time.monotonic() - self._last_tick, time.monotonic()
+        if self.context.writer is not None and watch.should_save_and_stop(since):
+            self.context.between_passes(self._buffers(), self._mark, since)
         watch.check()
 
-    def settle(self, mark: Mark, keep: int = 0) -> None:
+    def settle(self, mark: SolverState, keep: int = 0) -> None:
         self._mark = mark
         if keep:
-            self.job.commit_resident(self._buffers(), mark, keep)
+            self.context.commit_resident(self._buffers(), mark, keep)
             for slot in self.shelf.free:
                 self.shelf.pool.release(slot)
-        elif self.job.writer is not None:
-            self.job.between_passes(self._buffers(), mark, 0.0)
+        elif self.context.writer is not None:
+            self.context.between_passes(self._buffers(), mark, 0.0)
 
     def _buffers(self) -> list[np.ndarray]:
         return [self.shelf.buffer(chunk) for chunk in self.chunks]
@@ -100,8 +100,8 @@ class Resident(SweptGrid):
 class Streamed(SweptGrid):
     """Every pass is committed, and writes a chunk at most once, so the store never holds more than two grids."""
 
-    def __init__(self, job: Job, schedule: Schedule, slots: int | None = None) -> None:
-        super().__init__(job, schedule, slots or schedule.slots)
+    def __init__(self, context: RunContext, schedule: Schedule, slots: int | None = None) -> None:
+        super().__init__(context, schedule, slots or schedule.slots)
         self._windows: list[range] = []
         self.longest = min(schedule.capacity, len(self.chunks))
 
@@ -110,12 +110,12 @@ class Streamed(SweptGrid):
 
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
         for chunks in self.pieces(min(self.longest, self.shelf.pool.slots)):
-            self.team.rewrite(rewrite, chunks, self.job.watch.check, read=read)
-            self.shelf.save(self.job.watch.check)
+            self.team.rewrite(rewrite, chunks, self.context.watch.check, read=read)
+            self.shelf.save(self.context.watch.check)
 
     def windows(self, number: int) -> list[range]:
         if not self._windows:
-            self._windows = cut_windows(self.activity, len(self.chunks), self.schedule.capacity, self.longest)
+            self._windows = cut_windows(self.active_set, len(self.chunks), self.schedule.capacity, self.longest)
         by_start, backwards = (
             {window[0]: window for window in self._windows},
             direction(number, len(self.chunking.shape)),
@@ -125,23 +125,23 @@ class Streamed(SweptGrid):
     def sweep(self, update: Update, number: int, report: Report) -> dict[int, float]:
         changes, windows = dict[int, float](), self.windows(number)
         for done, window in enumerate(windows):
-            if any(map(self.activity.is_due, window)):
-                tick = self.job.watch.check
-                changes |= sweep_window(self.team, self.schedule, update, self.activity, window, number, tick).changes
+            if any(map(self.active_set.is_due, window)):
+                tick = self.context.watch.check
+                changes |= sweep_window(self.team, self.schedule, update, self.active_set, window, number, tick).changes
             report((done + 1) / len(windows))
         return changes
 
-    def settle(self, mark: Mark, keep: int = 0) -> None:
-        self.job.commit(self.shelf.checksums, mark, keep)
+    def settle(self, mark: SolverState, keep: int = 0) -> None:
+        self.context.commit(self.shelf.checksums, mark, keep)
         if not keep:
-            self.job.watch.check()
+            self.context.watch.check()
 
 
 class Clustered(Streamed):
     """The windows of a pass all start from the last commit, so none sees another's changes until the next pass."""
 
-    def __init__(self, job: Job, schedule: Schedule, workers: int) -> None:
-        super().__init__(job, schedule, slots=1)  # for a rewrite that reads the client's own arrays
+    def __init__(self, context: RunContext, schedule: Schedule, workers: int) -> None:
+        super().__init__(context, schedule, slots=1)  # for a rewrite that reads the client's own arrays
         self.longest = min(self.longest, -(-len(self.chunks) // workers))
         self._key = ""
 
@@ -149,11 +149,11 @@ class Clustered(Streamed):
         self._key = uuid.uuid4().hex
 
     def _map(self, function: Callable[..., Any], shared: tuple[Any, ...], items: Sequence[Any]) -> Iterator[Any]:
-        assert self.job.cluster is not None and self.job.writer is not None
-        files = self.job.writer.files
+        assert self.context.cluster is not None and self.context.writer is not None
+        files = self.context.writer.files
         with files.lease() as lease:
             site = tasks.Site(self.schedule, files, self.shelf.checksums.copy(), lease)
-            yield from self.job.cluster.map(function, (site, *shared), items)
+            yield from self.context.cluster.map(function, (site, *shared), items)
 
     def _note(self, checksums: dict[int, int]) -> None:
         for chunk, checksum in checksums.items():
@@ -162,7 +162,7 @@ class Clustered(Streamed):
     def survey(self, update: Update) -> None:
         for _, found in self._map(tasks.survey, (self._key, update), self.pieces(min(self.longest, 64))):
             for chunk, reads in found:
-                self.activity.set_reads(chunk, reads)
+                self.active_set.set_reads(chunk, reads)
 
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
         if not rewrite.is_portable:
@@ -171,12 +171,12 @@ class Clustered(Streamed):
             self._note(checksums)
 
     def sweep(self, update: Update, number: int, report: Report) -> dict[int, float]:
-        activity, changes = self.activity, dict[int, float]()
-        due = [window for window in self.windows(number) if any(map(activity.is_due, window))]
-        items = [(window, activity.packed_reads(window)) for window in due]
-        results = self._map(tasks.sweep, (self._key, update, activity.with_reads({}), number), items)
+        active_set, changes = self.active_set, dict[int, float]()
+        due = [window for window in self.windows(number) if any(map(active_set.is_due, window))]
+        items = [(window, active_set.packed_reads(window)) for window in due]
+        results = self._map(tasks.sweep, (self._key, update, active_set.with_reads({}), number), items)
         for done, ((window, _), (outcome, moved, seen)) in enumerate(results):
-            activity.moved[window], activity.seen[window] = moved, seen
+            active_set.moved[window], active_set.seen[window] = moved, seen
             self._note(outcome.checksums)
             changes |= outcome.changes
             report((done + 1) / len(due))

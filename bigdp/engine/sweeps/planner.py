@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from bigdp.engine.plan import Conditions, DiskSpeed, Plan
-from bigdp.engine.pool import pool_bytes, slots_within
-from bigdp.engine.sweeps.activity import reads_bytes
+from bigdp.engine.buffer_pool import pool_bytes, slots_within
+from bigdp.engine.plan import DiskSpeed, Plan, PlanInputs
+from bigdp.engine.sweeps.active_set import reads_bytes
 from bigdp.engine.sweeps.work import Workload
 
 _ROUND_SECONDS, _ROUND_BYTES = 2e-3, 2**22  # for one thread: long enough to hide the barrier, if memory allows
@@ -27,15 +27,15 @@ class Schedule:
         return self.slots - self.threads * self.batch
 
 
-def plan_sweeps(work: Workload, conditions: Conditions) -> Plan:
-    chunking, resources = conditions.chunking, conditions.resources
+def plan_sweeps(work: Workload, plan_inputs: PlanInputs) -> Plan:
+    chunking, resources = plan_inputs.chunking, plan_inputs.resources
     count, grid_bytes = chunking.count, chunking.grid_bytes
     fixed = work.fixed_bytes + reads_bytes(count, work.most_reads) + 16 * count * resources.threads
     available, least = slots_within(chunking, resources.spare - fixed), min(work.least_chunks, count)
     if available <= least:
         raise resources.too_small(fixed + pool_bytes(chunking, least + 1))
     threads = min(resources.threads, count)
-    streamed = conditions.clustered or available < count + threads
+    streamed = plan_inputs.clustered or available < count + threads
     if streamed:
         threads = max(1, min(threads, (available - least) // 2))
     room = (available - least) // 4 if streamed else available - count
@@ -56,7 +56,7 @@ def plan_sweeps(work: Workload, conditions: Conditions) -> Plan:
         memory=resources.baseline + fixed + pool_bytes(chunking, schedule.slots),
         disk=2 * grid_bytes,
         bytes_read=int(passes * grid_bytes * _READS_PER_WRITE),
-        bytes_written=(passes + 1) * grid_bytes * conditions.stored,
+        bytes_written=(passes + 1) * grid_bytes * plan_inputs.stored,
         cpu_seconds=sweep_seconds * (passes * repeats or sweeps),
         streamed=streamed,
         threads=threads,

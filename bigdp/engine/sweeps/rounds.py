@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bigdp.engine.crew import Crew
-from bigdp.engine.sweeps.activity import Activity
+from bigdp.engine.sweeps.active_set import ActiveSet
 from bigdp.engine.sweeps.shelf import Shelf
 from bigdp.engine.sweeps.work import Update
+from bigdp.engine.thread_pool import ThreadPool
 from bigdp.kernels.sweeps.stretch import END, NEXT, SLOTS, SWEPT, compiled_advance
 
 
@@ -15,23 +15,23 @@ class Rounds:
     """`stretches` are what is left for each thread, as places in the order."""
 
     def __init__(
-        self, shelf: Shelf, update: Update, activity: Activity, order: Sequence[int], backwards: int, threads: int,
+        self, shelf: Shelf, update: Update, active_set: ActiveSet, order: Sequence[int], backwards: int, threads: int,
         batch: int,
     ) -> None:  # fmt: skip
-        self._shelf, self._activity, self._threads, self._batch = shelf, activity, threads, batch
+        self._shelf, self._activity, self._threads, self._batch = shelf, active_set, threads, batch
         self.stretches, count = [range(len(order))], shelf.chunking.count
         self._rows = np.zeros((threads, SLOTS + batch), np.int64)
         self._taken, self._changes = np.zeros((threads, batch), np.int64), np.zeros((threads, batch))
         self._addresses, self._moved = np.zeros((threads, count), np.int64), np.zeros((threads, count))
-        reads = [(kept.ctypes.data, len(kept), kept.itemsize) for kept in activity.packed_reads(order).values()]
+        reads = [(kept.ctypes.data, len(kept), kept.itemsize) for kept in active_set.packed_reads(order).values()]
         self._arrays = (
             self._rows, np.array(order, np.int64), self._taken, self._changes, np.array(reads, np.int64),
-            self._addresses, self._moved, activity.seen, np.array([activity.quiet, activity.loud], float),
+            self._addresses, self._moved, active_set.seen, np.array([active_set.quiet, active_set.loud], float),
         )  # fmt: skip
         numbers = count, batch, shelf.chunking.nbytes, backwards
         self._frame = np.array([*(array.ctypes.data for array in self._arrays), *update.kernel(), *numbers], np.int64)
 
-    def run(self, crew: Crew) -> list[tuple[int, int, float]]:
+    def run(self, thread_pool: ThreadPool) -> list[tuple[int, int, float]]:
         """One round. For each chunk that was due: its number, the slot of its new values, and its change."""
         self._share_out()
         shelf = self._shelf
@@ -40,7 +40,7 @@ class Rounds:
             row[NEXT], row[END], row[SWEPT] = stretch.start, stretch.stop, 0
             row[SLOTS:] = [shelf.address(slot) for slot in own]
         self._addresses[:], self._moved[:] = shelf.addresses, self._activity.moved
-        crew.run([(compiled_advance(), self._frame.ctypes.data, list(range(len(slots))))])
+        thread_pool.run([(compiled_advance(), self._frame.ctypes.data, list(range(len(slots))))])
         rows = self._rows[: len(slots)].tolist()
         self.stretches = [range(row[NEXT], row[END]) for row in rows if row[NEXT] < row[END]]
         done: list[tuple[int, int, float]] = []

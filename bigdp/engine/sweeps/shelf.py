@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from bigdp.chunking import Chunking
-from bigdp.engine.job import io_threads
-from bigdp.engine.pool import Pool
+from bigdp.engine.buffer_pool import BufferPool
+from bigdp.engine.context import io_threads
 from bigdp.store.chunks import ChunkFiles
 from bigdp.store.record import Snapshot
 
@@ -20,7 +20,7 @@ class Shelf:
     """
 
     def __init__(self, chunking: Chunking, slots: int, files: ChunkFiles | None) -> None:
-        self.chunking, self.pool, self._files = chunking, Pool(chunking, slots), files
+        self.chunking, self.pool, self._files = chunking, BufferPool(chunking, slots), files
         self.free = list(reversed(range(slots)))
         self.addresses = np.zeros(chunking.count, np.int64)
         self.checksums = np.zeros(chunking.count, np.uint64)

@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from bigdp.engine.job import Job
+from bigdp.engine.context import RunContext
 from bigdp.engine.plan import Plan
 from bigdp.engine.sweeps.grids import Clustered, Resident, Streamed, SweptGrid
 from bigdp.engine.sweeps.work import Rewrite, Update
-from bigdp.store.record import Mark
+from bigdp.store.record import SolverState
 
 _QUIET_SHARE = 0.5  # of the tolerance: a chunk sleeps until what it reads has moved by this much
 
@@ -16,13 +16,13 @@ _QUIET_SHARE = 0.5  # of the tolerance: a chunk sleeps until what it reads has m
 class Sweeper:
     """`mark` is how far the grid has come. Its details hold the method's own, and the last sweep's `change`."""
 
-    def __init__(self, plan: Plan, job: Job, likely_sweeps: int) -> None:
-        self._job, self._plan, self.mark = job, plan, job.mark
+    def __init__(self, plan: Plan, context: RunContext, likely_sweeps: int) -> None:
+        self._context, self._plan, self.mark = context, plan, context.mark
         self._likely, self._shown, self._is_surveyed = likely_sweeps, 0, False
         self._grid: SweptGrid = (
-            Clustered(job, plan.schedule, plan.workers)
-            if job.cluster
-            else (Streamed if plan.streamed else Resident)(job, plan.schedule)
+            Clustered(context, plan.schedule, plan.workers)
+            if context.cluster
+            else (Streamed if plan.streamed else Resident)(context, plan.schedule)
         )
 
     def close(self) -> None:
@@ -30,42 +30,42 @@ class Sweeper:
 
     def rewrite(self, rewrite: Rewrite, details: dict[str, Any], *, read: bool = True) -> None:
         self._grid.rewrite(rewrite, read=read)
-        self._settle(Mark(self.mark.steps, False, details))
+        self._settle(SolverState(self.mark.steps, False, details))
 
     def finish(self, rewrite: Rewrite | None, converged: bool, details: dict[str, Any]) -> None:
         if rewrite is not None:
             self._grid.rewrite(rewrite, read=True)
-        self._grid.settle(Mark(self.mark.steps, converged, details), keep=1)
+        self._grid.settle(SolverState(self.mark.steps, converged, details), keep=1)
 
     def sweep_until(self, update: Update, tolerance: float, limit: int) -> bool:
         """Whether a sweep of every chunk changed no value by `tolerance`, before `limit` sweeps were made in all.
 
         The last sweep skips no chunk in either case. All updates of one solve must read the same chunks.
         """
-        grid, activity = self._grid, self._grid.activity
+        grid, active_set = self._grid, self._grid.active_set
         grid.prepare(update)
         if not self._is_surveyed:
             grid.survey(update)
             self._is_surveyed = True
-        activity.reset(_QUIET_SHARE * tolerance)
+        active_set.reset(_QUIET_SHARE * tolerance)
         while self.mark.steps < limit and not self.mark.details.get("settled"):
             if self.mark.steps + 1 == limit:
-                activity.wake_all()
+                active_set.wake_all()
             changes = grid.sweep(update, self.mark.steps, self._reporter())
             change = max(changes.values(), default=0.0)
             news = {"change": min(change, 1e300), "settled": change < tolerance and len(changes) == len(grid.chunks)}
             if change < tolerance:
-                activity.wake_all()
-            self._settle(Mark(self.mark.steps + 1, False, self.mark.details | news))
+                active_set.wake_all()
+            self._settle(SolverState(self.mark.steps + 1, False, self.mark.details | news))
         return bool(self.mark.details.get("settled"))
 
-    def _settle(self, mark: Mark) -> None:
+    def _settle(self, mark: SolverState) -> None:
         self.mark = mark
         self._grid.settle(mark)
 
     def _reporter(self) -> Callable[[float], None]:
         """How many sweeps it takes is not known, so the display's total is a guess, which doubles when it is passed."""
-        progress, steps = self._job.progress, self.mark.steps
+        progress, steps = self._context.progress, self.mark.steps
         if steps >= self._shown:
             self._shown = min(self._plan.steps, max(self._likely, 2 * steps))
             progress.close()

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bigdp.engine.sweeps.activity import Activity
+from bigdp.engine.sweeps.active_set import ActiveSet
+from bigdp.engine.sweeps.parallel_sweep import ParallelSweep
 from bigdp.engine.sweeps.planner import Schedule
 from bigdp.engine.sweeps.shelf import Shelf
-from bigdp.engine.sweeps.team import Team
 from bigdp.engine.sweeps.windows import Outcome, sweep_window
 from bigdp.engine.sweeps.work import Rewrite, Update
 from bigdp.errors import Stopped
@@ -34,12 +34,12 @@ class Site:
             raise Stopped("This task's pass has ended.")
 
     @contextmanager
-    def team(self) -> Iterator[Team]:
+    def team(self) -> Iterator[ParallelSweep]:
         self.tick()
         self.files.find_spares()
         shelf = Shelf(self.files.chunking, self.schedule.slots, self.files)
         shelf.checksums[:] = self.checksums
-        with closing(Team(shelf, self.schedule.threads, self.schedule.batch)) as team:
+        with closing(ParallelSweep(shelf, self.schedule.threads, self.schedule.batch)) as team:
             yield team
 
 
@@ -65,11 +65,11 @@ def rewrite(shared: tuple[Site, Rewrite, bool], chunks: range) -> dict[int, int]
 
 
 def sweep(
-    shared: tuple[Site, str, Update, Activity, int], item: tuple[range, dict[int, np.ndarray]]
+    shared: tuple[Site, str, Update, ActiveSet, int], item: tuple[range, dict[int, np.ndarray]]
 ) -> tuple[Outcome, np.ndarray, np.ndarray]:
     """Also returns the window's own entries of the activity, which no other task changes."""
-    (site, key, update, activity, number), (window, reads) = shared, item
-    activity = activity.with_reads(reads)
+    (site, key, update, active_set, number), (window, reads) = shared, item
+    active_set = active_set.with_reads(reads)
     with site.team() as team:
-        outcome = sweep_window(team, site.schedule, _ready(key, update), activity, window, number, site.tick)
-    return outcome, activity.moved[window], activity.seen[window]
+        outcome = sweep_window(team, site.schedule, _ready(key, update), active_set, window, number, site.tick)
+    return outcome, active_set.moved[window], active_set.seen[window]

@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Mapping
 
 from bigdp.chunking import Chunking
-from bigdp.engine.job import IO_THREADS, Job
-from bigdp.engine.plan import Conditions, Plan
+from bigdp.engine.context import IO_THREADS, RunContext
+from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.stepping.forecast import plan_steps
 from bigdp.engine.stepping.march import march
 from bigdp.engine.stepping.workload import Step, Workload
 from bigdp.kernels.cost import seconds_per_node
-from bigdp.methods.reachability.clock import Clock
 from bigdp.methods.reachability.rate_bound import RateBound
+from bigdp.methods.reachability.time_grid import TimeGrid
 from bigdp.methods.reachability.update import ReachabilityUpdate
 from bigdp.model.fields import ArrayField, Slices
 from bigdp.model.reachability import TracedReachability
@@ -24,7 +24,7 @@ class ReachabilityMethod:
         self._problem, settings = problem, problem.settings
         sign = 1 if settings["direction"] == "forward" else -1
         rate = RateBound(problem.game.speeds, problem.grid)
-        self._clock = Clock(rate, problem.times, settings["cfl"], sign, problem.stops)
+        self._time_grid = TimeGrid(rate, problem.times, settings["cfl"], sign, problem.stops)
         self._expressions: dict[str, Expr] = {}
         self._arrays: dict[str, ArrayField | Slices] = {}
         for name, field in problem.fields.items():
@@ -32,18 +32,18 @@ class ReachabilityMethod:
                 self._expressions[name] = field
             elif isinstance(field, ArrayField) and field.size <= min(_TABLE_NODES, problem.grid.size // 2):
                 self._expressions[name] = field.as_expression()
-            elif name in problem.start.symbols | problem.rule.symbols:
+            elif name in problem.start.symbols | problem.postprocess.symbols:
                 self._arrays[name] = field
         self._updates: dict[Chunking, ReachabilityUpdate] = {}
 
-    def plan(self, conditions: Conditions) -> Plan:
-        return plan_steps(self._workload(conditions.chunking), conditions)
+    def plan(self, plan_inputs: PlanInputs) -> Plan:
+        return plan_steps(self._workload(plan_inputs.chunking), plan_inputs)
 
-    def run(self, plan: Plan, job: Job) -> None:
-        march(plan, job, self._workload(job.chunking), self._update(job.chunking), self)
+    def run(self, plan: Plan, context: RunContext) -> None:
+        march(plan, context, self._workload(context.chunking), self._update(context.chunking), self)
 
     def steps(self, frame: int, after: float) -> Iterator[Step]:
-        return self._clock.steps(frame, after)
+        return self._time_grid.steps(frame, after)
 
     def fields(self, frame: int) -> Mapping[str, ArrayField]:
         return {name: x.fields[frame] if isinstance(x, Slices) else x for name, x in self._arrays.items()}
@@ -64,7 +64,7 @@ class ReachabilityMethod:
             stages=len(update.step.outputs),
             start_fields=update.start.inputs,
             step_fields=update.step.inputs[1:],
-            steps=self._clock.counts,
+            steps=self._time_grid.counts,
             stage_seconds=seconds_per_node(update.step),
             fixed_bytes=update.start.table_bytes(False) + update.step.table_bytes(False) + reading,
             stage_bytes=update.step.table_bytes(True),

@@ -42,7 +42,7 @@ class ReachabilityUpdate:
         self.start = Stencil(self._grid, chunking, 0, substitute(start, {TIME: 0}), arrays_in(problem.start))
         outputs = self._outputs(problem, fields)
         change = None if problem.settings["tolerance"] is None else abs(outputs[-1] - _BASE)
-        inputs, halo = (_BASE.value, *arrays_in(problem.rule)), HALOS[problem.settings["scheme"]]
+        inputs, halo = (_BASE.value, *arrays_in(problem.postprocess)), HALOS[problem.settings["scheme"]]
         scalars = (_DT.value, _KEEP.value, _ZERO.value)
         self.step = Stencil(self._grid, chunking, halo, outputs, inputs, scalars, change)
 
@@ -52,7 +52,7 @@ class ReachabilityUpdate:
         blended = euler + (_BASE - euler) * _KEEP
         stepped = blended if len(self._stages) > 1 else euler
         at_end = {symbol(name): substitute([field], {TIME: END_TIME})[0] for name, field in fields.items()}
-        ruled = substitute([problem.rule], {**at_end, symbol("stepped"): stepped})[0]
+        ruled = substitute([problem.postprocess], {**at_end, symbol("stepped"): stepped})[0]
         last = ruled + stepped * _ZERO  # NaN if the step overflowed, which the rule's min or max could hide
         return (*(euler, blended)[: len(self._stages) - 1], last)
 

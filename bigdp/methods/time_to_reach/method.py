@@ -7,8 +7,8 @@ from contextlib import closing
 import numpy as np
 
 from bigdp.chunking import Chunking
-from bigdp.engine.job import Job
-from bigdp.engine.plan import Conditions, Plan
+from bigdp.engine.context import RunContext
+from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.sweeps.planner import plan_sweeps
 from bigdp.engine.sweeps.sweeper import Sweeper, warn_unconverged
 from bigdp.engine.sweeps.work import Workload
@@ -46,8 +46,8 @@ class TimeToReachMethod:
         )
         return self._updates.setdefault(chunking, both)
 
-    def plan(self, conditions: Conditions) -> Plan:
-        chunking = conditions.chunking
+    def plan(self, plan_inputs: PlanInputs) -> Plan:
+        chunking = plan_inputs.chunking
         programs = [update.program for update in self.updates(chunking)]
         arrays = [field for field in self._problem.fields.values() if isinstance(field, ArrayField)]
         reading = max((field.read_overhead + 16 * chunking.nodes for field in arrays), default=0)
@@ -61,30 +61,32 @@ class TimeToReachMethod:
             most_reads=neighbours,
             fixed_bytes=sum(program.nbytes + 8 * program.row for program in programs) + rewriting,
         )
-        return plan_sweeps(work, conditions)
+        return plan_sweeps(work, plan_inputs)
 
-    def run(self, plan: Plan, job: Job) -> None:
-        problem, (risk, time) = self._problem, self.updates(job.chunking)
-        with closing(Sweeper(plan, job, self._likely_sweeps)) as sweeper:
-            if job.state is None:
-                start = Start(problem.grid, job.chunking, problem.fields, total(problem.game.speeds))
+    def run(self, plan: Plan, context: RunContext) -> None:
+        problem, (risk, time) = self._problem, self.updates(context.chunking)
+        with closing(Sweeper(plan, context, self._likely_sweeps)) as sweeper:
+            if context.state is None:
+                start = Start(problem.grid, context.chunking, problem.fields, total(problem.game.speeds))
                 sweeper.rewrite(start, {"stage": "risk"}, read=False)
             if sweeper.mark.details["stage"] == "risk":  # it leaves sweeps over, so that a short solve has some times
                 is_sure = sweeper.sweep_until(risk, _RISK_TOLERANCE, -(-self._limit // 2))
                 details = {"stage": "time", "risk_sweeps": sweeper.mark.steps, "risk_settled": is_sure}
                 if is_sure and sweeper.mark.steps == 1:
-                    job.progress.say("no node outside the target reaches it; does the target hold a node of the grid?")
+                    context.progress.say(
+                        "no node outside the target reaches it; does the target hold a node of the grid?"
+                    )
                 sweeper.rewrite(FromRisk(self._unknown), details)
             is_settled = sweeper.sweep_until(time, self._tolerance, self._limit)
             details = sweeper.mark.details
             sweeper.finish(ToTimes(self._unknown), is_settled and bool(details["risk_settled"]), details)
-        if not job.mark.converged:
+        if not context.mark.converged:
             reason = (
                 f"times were still falling by more than the tolerance, {self._tolerance:g}"
                 if details["risk_settled"]
                 else "the reachable set, which gets half of max_iterations, was still growing"
             )
-            warn_unconverged("Time to reach", job.mark.steps, reason, job.writer is not None)
+            warn_unconverged("Time to reach", context.mark.steps, reason, context.writer is not None)
 
 
 def _cell_time(problem: TracedTimeToReach) -> float:

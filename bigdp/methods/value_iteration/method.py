@@ -6,8 +6,8 @@ from contextlib import closing
 import numpy as np
 
 from bigdp.chunking import Chunking
-from bigdp.engine.job import Job
-from bigdp.engine.plan import Conditions, Plan
+from bigdp.engine.context import RunContext
+from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.sweeps.planner import plan_sweeps
 from bigdp.engine.sweeps.sweeper import Sweeper, warn_unconverged
 from bigdp.engine.sweeps.work import Workload
@@ -45,8 +45,8 @@ class ValueIterationMethod:
             return self._limit if self._discount else 2
         return max(2, math.ceil(math.log(self._tolerance) / math.log(self._discount)))
 
-    def plan(self, conditions: Conditions) -> Plan:
-        backup, survey = self.updates(conditions.chunking)[0].programs
+    def plan(self, plan_inputs: PlanInputs) -> Plan:
+        backup, survey = self.updates(plan_inputs.chunking)[0].programs
         nodes = walk(backup.roots)
         reads = sum(node.op == "symbol" and node.value.startswith("read") for node in nodes)
         work = Workload(
@@ -54,22 +54,22 @@ class ValueIterationMethod:
             likely_sweeps=self._likely_sweeps(),
             node_seconds=len(self._problem.actions) * (len(nodes) * _OPERATION_SECONDS + reads * _READ_SECONDS),
             least_chunks=_LEAST_CHUNKS,
-            most_reads=conditions.chunking.count,
-            fixed_bytes=backup.nbytes + survey.nbytes + conditions.chunking.nodes,
+            most_reads=plan_inputs.chunking.count,
+            fixed_bytes=backup.nbytes + survey.nbytes + plan_inputs.chunking.nodes,
         )
-        return plan_sweeps(work, conditions)
+        return plan_sweeps(work, plan_inputs)
 
-    def run(self, plan: Plan, job: Job) -> None:
-        with closing(Sweeper(plan, job, self._likely_sweeps())) as sweeper:
-            if job.state is None:
+    def run(self, plan: Plan, context: RunContext) -> None:
+        with closing(Sweeper(plan, context, self._likely_sweeps())) as sweeper:
+            if context.state is None:
                 sweeper.rewrite(_Zeros(), {}, read=False)
-            converged = sweeper.sweep_until(self.updates(job.chunking)[0], self._tolerance, self._limit)
+            converged = sweeper.sweep_until(self.updates(context.chunking)[0], self._tolerance, self._limit)
             change, discount = sweeper.mark.details["change"], self._discount
             bound = change * discount / (1 - discount) if discount < 1 else None
             sweeper.finish(None, converged, {"change": change, "error_bound": bound})
         if bound is not None:
-            job.progress.close()
-            job.progress.say(f"the last sweep bounds the error by {bound:.3g}")
+            context.progress.close()
+            context.progress.say(f"the last sweep bounds the error by {bound:.3g}")
         if not converged:
             reason = f"the last one changed a value by {change:.3g}, and the tolerance is {self._tolerance:g}"
-            warn_unconverged("Value iteration", sweeper.mark.steps, reason, job.writer is not None)
+            warn_unconverged("Value iteration", sweeper.mark.steps, reason, context.writer is not None)

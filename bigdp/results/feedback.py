@@ -9,8 +9,8 @@ from bigdp.model.reachability import TracedReachability
 from bigdp.model.time_to_reach import TracedTimeToReach
 from bigdp.results.interpolate import Interpolator
 from bigdp.results.nodes import Nodes
+from bigdp.results.problem_fields import ProblemFields
 from bigdp.results.states import blend
-from bigdp.results.surfaces import Surfaces
 from bigdp.symbolic.evaluate import Evaluator, named
 from bigdp.symbolic.expr import Expr
 
@@ -23,10 +23,10 @@ _CLEARANCE = 0.5  # in cells
 _FLAT = 0.1  # of the typical slope at time 0
 
 
-class Steering:
+class FeedbackPolicy:
     """`times` starts at 0, whether or not that time was kept. A time to reach has that one frame alone."""
 
-    def __init__(self, problem: Game, nodes: Nodes, kept: tuple[float, ...] | None, surfaces: Surfaces) -> None:
+    def __init__(self, problem: Game, nodes: Nodes, kept: tuple[float, ...] | None, surfaces: ProblemFields) -> None:
         self.problem, self.grid, self.surfaces, self._nodes = problem, problem.grid, surfaces, nodes
         self._added = int(kept is not None and kept[0] > 0)
         self.times = (0.0,) * self._added + (kept or (0.0,))

@@ -34,7 +34,7 @@ class _Stretch:
                 yield Step(start, end, tests_convergence=end - start >= self.size / 4)
 
 
-class Clock:
+class TimeGrid:
     """Durations count up from 0. The dynamics see `sign` times the duration."""
 
     def __init__(

@@ -7,19 +7,19 @@ import time
 import numpy as np
 import pytest
 
-from bigdp.engine.crew import Crew, NotFinite, pieces_per_chunk
+from bigdp.engine.thread_pool import NotFinite, ThreadPool, pieces_per_chunk
 
 KERNEL = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_int64] * 4)
 
 
 def run(threads, chunk_nodes, batches, kernel):
     """`kernel(batch, chunk, piece, pieces)` is called for each piece of each batch's chunks."""
-    callback, crew = KERNEL(kernel), Crew(threads, chunk_nodes)
+    callback, thread_pool = KERNEL(kernel), ThreadPool(threads, chunk_nodes)
     address = ctypes.cast(callback, ctypes.c_void_p).value
     try:
-        return crew.run([(address, number, chunks) for number, chunks in enumerate(batches)])
+        return thread_pool.run([(address, number, chunks) for number, chunks in enumerate(batches)])
     finally:
-        crew.close()
+        thread_pool.close()
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -45,15 +45,18 @@ def test_every_piece_is_done_once_and_batches_stay_in_order(seed):
 @pytest.mark.parametrize("threads", [2, 9])
 def test_calls_of_any_width_follow_one_another_with_or_without_a_pause(threads):
     rng, calls = np.random.default_rng(threads), []
-    callback, crew = KERNEL(lambda call, chunk, *_: calls.append((call, chunk)) or float(call)), Crew(threads, 100)
+    callback, thread_pool = (
+        KERNEL(lambda call, chunk, *_: calls.append((call, chunk)) or float(call)),
+        ThreadPool(threads, 100),
+    )
     address = ctypes.cast(callback, ctypes.c_void_p).value
     for call in range(300):
         chunks = list(range(rng.integers(1, 12)))
-        assert crew.run([(address, call, chunks)]).tolist() == [call]
+        assert thread_pool.run([(address, call, chunks)]).tolist() == [call]
         assert sorted(calls) == [(call, chunk) for chunk in chunks]
         calls.clear()
         time.sleep(rng.choice([0, 0, 0, 0.003, 0.01]))
-    crew.close()
+    thread_pool.close()
 
 
 def test_threads_that_keep_pace_each_take_a_run_of_chunks():

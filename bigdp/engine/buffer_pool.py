@@ -28,7 +28,7 @@ def slots_within(chunking: Chunking, spare: int) -> int:
     return max(0, (spare - pool_bytes(chunking, 0)) // slot_bytes(chunking))
 
 
-class Pool:
+class BufferPool:
     """Slots are aligned for direct I/O, and take up memory only once they are touched."""
 
     def __init__(self, chunking: Chunking, slots: int) -> None:

@@ -69,7 +69,7 @@ class Tabulated:
 Surface = Formula | Tabulated
 
 
-class Surfaces:
+class ProblemFields:
     """A problem's fields by name. Without the problem, those that the store describes."""
 
     def __init__(self, answer: Answer, problem: TracedProblem | None) -> None:

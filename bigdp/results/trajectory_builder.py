@@ -9,18 +9,18 @@ import numpy as np
 
 from bigdp.model.reachability import TracedReachability
 from bigdp.model.time_to_reach import TracedTimeToReach
+from bigdp.results.feedback import FeedbackPolicy
 from bigdp.results.refine import as_tube, with_more_times
 from bigdp.results.source import Source
-from bigdp.results.steering import Steering
 from bigdp.results.trajectory import Simulation, Trajectory
 
 _LATE = 1.05
 
 
-class Pilot:
-    def __init__(self, source: Source, steering: Steering) -> None:
+class TrajectoryBuilder:
+    def __init__(self, source: Source, steering: FeedbackPolicy) -> None:
         self._source, self._steering = source, steering
-        self._tube: Steering | None = None
+        self._tube: FeedbackPolicy | None = None
 
     def path(self, start: np.ndarray, duration: float | None, refine: bool, **options: Any) -> Trajectory:
         """`options` are those of Simulation."""
@@ -48,7 +48,7 @@ class Pilot:
         return path
 
     @cached_property
-    def _refined(self) -> Steering:
+    def _refined(self) -> FeedbackPolicy:
         problem = self._steering.problem
         return (isinstance(problem, TracedReachability) and with_more_times(self._source, problem)) or self._steering
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bigdp.engine.stepping.lattice import Lattice, Tile
+from bigdp.engine.stepping.chunk_grid import ChunkGrid, Tile
 
 Layer = int | str  # a grid of values: a stage's output, by number, or a named input
 STATE = "state"
@@ -26,7 +26,7 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Traversal:
     """How a window moves: `batch` chunks at a time, reading `ahead` batches before they are needed."""
 
     batch: int
@@ -43,15 +43,17 @@ class Wave:
     batches: list[tuple[int, list[int], list[int]]]  # (stage, chunks to compute, values to drop afterwards)
 
 
-class Program:
+class Wavefront:
     """`held` inputs are in RAM from the start; all but the state stay. If the state is held, so is the output."""
 
-    def __init__(self, lattice: Lattice, tile: Tile, links: Sequence[Link], sweep: Sweep, held: Set[str]) -> None:
-        self.links, self.sweep, self.held, self._lattice = links, sweep, held, lattice
+    def __init__(
+        self, chunk_grid: ChunkGrid, tile: Tile, links: Sequence[Link], traversal: Traversal, held: Set[str]
+    ) -> None:
+        self.links, self.traversal, self.held, self._chunk_grid = links, traversal, held, chunk_grid
         read = [layer for link in links for layer in (link.stencil, *link.others)]
         self.layers: list[Layer] = [*range(len(links)), *dict.fromkeys(x for x in read if isinstance(x, str))]
-        self.chunks = int(np.prod(lattice.shape))
-        self._when = self._compute_times(lattice.mask(tile))
+        self.chunks = int(np.prod(chunk_grid.shape))
+        self._when = self._compute_times(chunk_grid.mask(tile))
         self._end = int(self._when[-1].max()) + 1
         self._first, self._last = self._use_times()
 
@@ -59,26 +61,28 @@ class Program:
         """For each stage and chunk, wave * stages + stage; -1 where the tile does not need it."""
         needed = [tile]
         for _ in self.links[1:]:
-            needed.insert(0, self._lattice.spread(needed[0], np.logical_or))
-        order = self._lattice.order(needed[0], self.sweep.diagonal)
+            needed.insert(0, self._chunk_grid.spread(needed[0], np.logical_or))
+        order = self._chunk_grid.order(needed[0], self.traversal.diagonal)
         first = np.full(tile.shape, -1, np.int32)
-        first.flat[order] = np.arange(len(order)) // self.sweep.batch * len(self.links)
+        first.flat[order] = np.arange(len(order)) // self.traversal.batch * len(self.links)
         times = [first]
         for mask in needed[1:]:
-            times.append(np.where(mask, self._lattice.spread(times[-1], np.maximum) + 1, -1))
+            times.append(np.where(mask, self._chunk_grid.spread(times[-1], np.maximum) + 1, -1))
         return times
 
     def _use_times(self) -> tuple[np.ndarray, np.ndarray]:
         """When each value is first and last touched."""
-        first = np.full((len(self.layers), *self._lattice.shape), _NEVER, np.int32)
+        first = np.full((len(self.layers), *self._chunk_grid.shape), _NEVER, np.int32)
         last = np.full(first.shape, -1, np.int32)
         for stage, (link, when) in enumerate(zip(self.links, self._when)):
             earliest = np.where(when < 0, _NEVER, when)
             uses = [(layer, earliest, when) for layer in (stage, *link.others) if layer is not None]
             if link.stencil is not None:
                 is_input = isinstance(link.stencil, str)
-                soonest = self._lattice.spread(earliest, np.minimum) if is_input else first[self.number(link.stencil)]
-                uses.append((link.stencil, soonest, self._lattice.spread(when, np.maximum)))
+                soonest = (
+                    self._chunk_grid.spread(earliest, np.minimum) if is_input else first[self.number(link.stencil)]
+                )
+                uses.append((link.stencil, soonest, self._chunk_grid.spread(when, np.maximum)))
             for layer, soonest, latest in uses:
                 row = self.number(layer)
                 first[row], last[row] = np.minimum(first[row], soonest), np.maximum(last[row], latest)
@@ -91,7 +95,7 @@ class Program:
         return isinstance(layer, str) and layer not in self.held
 
     def _load_wave(self, first: np.ndarray) -> np.ndarray:
-        return np.maximum(first // len(self.links) - self.sweep.ahead, 0)
+        return np.maximum(first // len(self.links) - self.traversal.ahead, 0)
 
     def peak(self, keeps_output: bool) -> int:
         """The most chunks in RAM at once, not counting held inputs that stay, nor output waiting to be written."""

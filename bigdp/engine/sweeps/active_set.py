@@ -11,7 +11,7 @@ def reads_bytes(chunks: int, most_reads: int) -> int:
     return chunks * (min(4 * most_reads, chunks // 8 + 1) + 400)
 
 
-class Activity:
+class ActiveSet:
     """`moved` adds up each chunk's changes. A chunk is due once those that it reads have moved by more than `quiet`
     in all since its last sweep began, so that many small changes wake it as one large one does.
 
@@ -57,7 +57,7 @@ class Activity:
     def packed_reads(self, chunks: Iterable[int]) -> dict[int, np.ndarray]:
         return {chunk: self._reads[chunk] for chunk in chunks}
 
-    def with_reads(self, packed: dict[int, np.ndarray]) -> "Activity":
+    def with_reads(self, packed: dict[int, np.ndarray]) -> "ActiveSet":
         """An independent copy that knows these reads alone."""
         other = copy(self)
         other.moved, other.seen, other._reads = self.moved.copy(), self.seen.copy(), packed

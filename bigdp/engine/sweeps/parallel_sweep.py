@@ -10,26 +10,26 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from bigdp.engine.crew import Crew
-from bigdp.engine.sweeps.activity import Activity
+from bigdp.engine.sweeps.active_set import ActiveSet
 from bigdp.engine.sweeps.rounds import Rounds
 from bigdp.engine.sweeps.shelf import Shelf, Tick
 from bigdp.engine.sweeps.work import Rewrite, Update
+from bigdp.engine.thread_pool import ThreadPool
 from bigdp.kernels.sweeps.stretch import compiled_advance
 
 
-class Team:
+class ParallelSweep:
     """Each thread takes up to `batch` chunks in a round, and needs that many spare slots."""
 
     def __init__(self, shelf: Shelf, threads: int, batch: int) -> None:
         self.shelf, self._threads, self._batch = shelf, threads, batch
-        self._crew: Crew | None = None
+        self._crew: ThreadPool | None = None
 
-    def prepare(self) -> Crew:
+    def prepare(self) -> ThreadPool:
         """Compile. A team that never sweeps has no need to."""
         if self._crew is None:
             compiled_advance()
-            self._crew = Crew(self._threads, chunk_nodes=1)  # its chunks are stretches, which are not split
+            self._crew = ThreadPool(self._threads, chunk_nodes=1)  # its chunks are stretches, which are not split
         return self._crew
 
     def close(self) -> None:
@@ -53,20 +53,20 @@ class Team:
             tick()
 
     def sweep(
-        self, update: Update, activity: Activity, order: Sequence[int], backwards: int, tick: Callable[[float], None]
+        self, update: Update, active_set: ActiveSet, order: Sequence[int], backwards: int, tick: Callable[[float], None]
     ) -> dict[int, float]:
         """Sweep those of the chunks that are due. All that they read must be held. Returns the change in each."""
-        rounds, changes = Rounds(self.shelf, update, activity, order, backwards, self._threads, self._batch), {}
+        rounds, changes = Rounds(self.shelf, update, active_set, order, backwards, self._threads, self._batch), {}
         while rounds.stretches:
             for chunk, slot, change in rounds.run(self.prepare()):
                 update.check(chunk, self.shelf.pool.buffer(slot), change)
                 changes[chunk] = change
-                self.accept(activity, chunk, slot, change)
+                self.accept(active_set, chunk, slot, change)
             tick(1 - sum(map(len, rounds.stretches)) / len(order))
         return changes
 
-    def accept(self, activity: Activity, chunk: int, slot: int, change: float) -> None:
+    def accept(self, active_set: ActiveSet, chunk: int, slot: int, change: float) -> None:
         self.shelf.place(chunk, slot)
-        activity.record(chunk, change)
+        active_set.record(chunk, change)
         if change:
             self.shelf.unsaved.add(chunk)

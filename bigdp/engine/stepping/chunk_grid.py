@@ -15,7 +15,7 @@ Tile = tuple[range, ...]  # a box of chunks, on the lattice's axes
 
 
 @dataclass(frozen=True)
-class Lattice:
+class ChunkGrid:
     """Only the cut axes of the grid appear. `reach` is the stencil's halo in chunks."""
 
     shape: tuple[int, ...]
@@ -23,7 +23,7 @@ class Lattice:
     wraps: tuple[bool, ...]
 
     @staticmethod
-    def of(chunking: Chunking, wraps: tuple[bool, ...], halo: int) -> "Lattice":
+    def of(chunking: Chunking, wraps: tuple[bool, ...], halo: int) -> "ChunkGrid":
         axes = [axis for axis, count in enumerate(chunking.counts) if count > 1] or [0]
 
         def reach(axis: int) -> int:
@@ -31,7 +31,9 @@ class Lattice:
             short = -chunking.shape[axis] % width if wraps[axis] else 0  # wrapping crosses the short last chunk
             return min(-(-(halo + short) // width), chunking.counts[axis] - 1)
 
-        return Lattice(tuple(chunking.counts[a] for a in axes), tuple(map(reach, axes)), tuple(wraps[a] for a in axes))
+        return ChunkGrid(
+            tuple(chunking.counts[a] for a in axes), tuple(map(reach, axes)), tuple(wraps[a] for a in axes)
+        )
 
     @cached_property
     def major(self) -> int:

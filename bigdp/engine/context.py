@@ -13,7 +13,7 @@ from bigdp.engine.progress import Progress
 from bigdp.engine.watch import Watch
 from bigdp.store.metadata import Header
 from bigdp.store.reader import Answer
-from bigdp.store.record import Mark, Snapshot
+from bigdp.store.record import Snapshot, SolverState
 from bigdp.store.writer import Writer
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Outgrown(Exception):
         self.workers = workers
 
 
-class Job:
+class RunContext:
     """What a method works with. It starts from `state` and `mark`, and commits until every frame is kept.
 
     A frame is a kept time or, for an answer without times, the one result.
@@ -53,7 +53,7 @@ class Job:
         self.watch, self.progress, self.cluster = watch, progress, cluster
         self.chunking = header.chunking
         self.frames = 1 if times is None else len(times)
-        self.mark = writer.record.mark if writer else Mark()
+        self.mark = writer.record.mark if writer else SolverState()
         self.timings = {"compile_seconds": 0.0, "checkpoint_seconds": 0.0}
         self._in_memory: list[Sequence[np.ndarray]] = []
         watch.commit_cost = DiskSpeed().seconds(0, self.chunking.grid_bytes) if writer else 0.0
@@ -74,7 +74,7 @@ class Job:
             for _ in threads.map(lambda index: files.read(state, index, buffers[index]), range(len(buffers))):
                 self.watch.check()
 
-    def commit(self, checksums: np.ndarray | None, mark: Mark, keep: int = 0) -> None:
+    def commit(self, checksums: np.ndarray | None, mark: SolverState, keep: int = 0) -> None:
         """Commit chunks that are already written, as a checkpoint or as the next `keep` frames.
 
         With no checksums, the values are those of the last commit.
@@ -88,7 +88,7 @@ class Job:
         if self.cluster and self.kept < self.frames and (workers := self.cluster.grown_to()):
             raise Outgrown(workers)
 
-    def commit_resident(self, buffers: Sequence[np.ndarray], mark: Mark, keep: int = 0) -> None:
+    def commit_resident(self, buffers: Sequence[np.ndarray], mark: SolverState, keep: int = 0) -> None:
         """The same for chunks in RAM. Without a store, the buffers of the last frame become the answer."""
         if self.writer is None:
             is_last = self.kept + keep == self.frames
@@ -101,7 +101,7 @@ class Job:
         self.watch.commit_cost = time.monotonic() - began
         self.timings["checkpoint_seconds"] += self.watch.commit_cost
 
-    def between_passes(self, buffers: Sequence[np.ndarray], mark: Mark, pass_seconds: float) -> None:
+    def between_passes(self, buffers: Sequence[np.ndarray], mark: SolverState, pass_seconds: float) -> None:
         """For a solve in RAM: checkpoint if one is due, and stop if asked, saving the work if there is time."""
         if self.writer is not None and mark.steps > self.mark.steps:
             must_stop = self.watch.should_save_and_stop(pass_seconds)

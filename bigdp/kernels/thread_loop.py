@@ -129,7 +129,7 @@ _SOURCE = """from numba import njit
 
 
 @njit("void(int64[::1], int64, int64)", nogil=True, cache=True, error_model="numpy")
-def shift(board, own, last):
+def thread_loop(board, own, last):
     if own:
         help_out(board, own, last)
     else:
@@ -138,5 +138,5 @@ def shift(board, own, last):
 
 
 @cache
-def compiled_shift() -> Callable[[np.ndarray, int, int], None]:
-    return load_module(_SOURCE, {"lead": _lead, "help_out": _help}).shift
+def compiled_loop() -> Callable[[np.ndarray, int, int], None]:
+    return load_module(_SOURCE, {"lead": _lead, "help_out": _help}).thread_loop

@@ -4,7 +4,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from bigdp.kernels import shift
+from bigdp.kernels import thread_loop
 
 _PIECE_NODES = 2**15  # small enough that a piece and its neighbours fit in the cache, large enough to claim cheaply
 _LEAST_PIECE_NODES = 2**12
@@ -29,14 +29,14 @@ class NotFinite(Exception):
         self.batch, self.chunk = batch, chunk
 
 
-class Crew:
+class ThreadPool:
     """Runs batches of kernel calls in order, sharing each batch among all threads."""
 
     def __init__(self, threads: int, chunk_nodes: int) -> None:
         self._threads, self._chunk_nodes = threads, chunk_nodes
         self._helpers = {own: ThreadPoolExecutor(1, thread_name_prefix="bigdp-compute") for own in range(1, threads)}
-        self._shifts: dict[int, Future[None]] = {}
-        self._shift, self._board = shift.compiled_shift(), np.zeros(shift.BOARD, np.int64)
+        self._running: dict[int, Future[None]] = {}
+        self._loop, self._board = thread_loop.compiled_loop(), np.zeros(thread_loop.BOARD, np.int64)
 
     def run(self, batches: list[tuple[int, int, list[int]]]) -> np.ndarray:
         """Each batch is (kernel, frame, chunks). Returns the largest change in each."""
@@ -47,23 +47,28 @@ class Crew:
             chunks += own
             items, widest = items + len(own) * pieces, max(widest, len(own) * pieces)
         threads = min(self._threads, widest)
-        counters, changes = np.zeros(shift.CURSORS + shift.SPACING * threads, np.int64), np.zeros((threads, len(rows)))
-        counters[shift.FAILED_BATCH] = len(rows)
+        counters, changes = (
+            np.zeros(thread_loop.CURSORS + thread_loop.SPACING * threads, np.int64),
+            np.zeros((threads, len(rows))),
+        )
+        counters[thread_loop.FAILED_BATCH] = len(rows)
         arrays = np.array(rows, np.int64), np.array(chunks, np.int64), counters, changes
-        self._board[shift.ARRAYS :] = [word for array in arrays for word in (array.ctypes.data, len(array))]
+        self._board[thread_loop.ARRAYS :] = [word for array in arrays for word in (array.ctypes.data, len(array))]
         self._wake(threads)
-        self._shift(self._board, 0, 0)
-        if counters[shift.FAILED_BATCH] < len(rows):
-            raise NotFinite(int(counters[shift.FAILED_BATCH]), int(counters[shift.FAILED_CHUNK]))
+        self._loop(self._board, 0, 0)
+        if counters[thread_loop.FAILED_BATCH] < len(rows):
+            raise NotFinite(int(counters[thread_loop.FAILED_BATCH]), int(counters[thread_loop.FAILED_CHUNK]))
         return changes.max(axis=0)
 
     def _wake(self, threads: int) -> None:
         """Helpers stay on from one call to the next, unless the gap is long. One that is just leaving misses a call."""
         for own in range(1, threads):
-            if own not in self._shifts or self._shifts[own].done():
-                self._shifts[own] = self._helpers[own].submit(self._shift, self._board, own, self._board[shift.JOB])
+            if own not in self._running or self._running[own].done():
+                self._running[own] = self._helpers[own].submit(
+                    self._loop, self._board, own, self._board[thread_loop.JOB]
+                )
 
     def close(self) -> None:
-        self._board[shift.DISMISSED] = 1
+        self._board[thread_loop.DISMISSED] = 1
         for helper in self._helpers.values():
             helper.shutdown()
