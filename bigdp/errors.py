@@ -1,4 +1,6 @@
-"""Every error that bigdp raises on purpose."""
+"""Every error that bigdp raises on purpose, and its warning."""
+
+import warnings
 
 
 class BigdpError(Exception):
@@ -19,3 +21,12 @@ class NumericalError(BigdpError):
 
 class Stopped(BigdpError):
     """A solve ended early on a signal or a time limit; the same call resumes it."""
+
+
+class BigdpWarning(UserWarning):
+    """The answer may not be the one that was meant."""
+
+
+def warn(message: str) -> None:
+    """Tell the user that the answer is in doubt. The message names the cause and the remedy."""
+    warnings.warn(message, BigdpWarning, stacklevel=3)
