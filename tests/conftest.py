@@ -1,6 +1,12 @@
+import os
+from pathlib import Path
+
 import pytest
 
 from bigdp.engine import resources
+
+# The user's own kernel cache is left alone. Workers and child processes inherit this.
+os.environ["BIGDP_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "bigdp")
 
 
 @pytest.fixture(autouse=True)
