@@ -32,17 +32,21 @@ def update(frame, chunk, piece, pieces):
 
 @dataclass(frozen=True)
 class Call:
-    """A kernel and all of its frame but the chunk addresses, which go between `head` and `tail`."""
+    """A kernel, bound to the numbers of one stage. It is `float64 function(frame, chunk, piece, pieces)`.
+
+    The frame is int64 words: `arguments`, then the address of a table of chunk addresses for the output, and one for
+    each grid that the stage reads, in order.
+    """
 
     function: int
-    head: tuple[int, ...]
-    tail: tuple[int, ...]
+    arguments: int
     owner: Any  # keeps the memory behind those addresses alive
 
 
 class Kernel:
     def __init__(self, stencil: Stencil) -> None:
         dtype = self._dtype = stencil.chunking.dtype
+        self._grids = ("v", *stencil.inputs)
         fillers = {name: TableFiller(table, stencil.grid, dtype) for name, table in stencil.tables.items()}
         fixed = {name: fillers[name].fill({}) for name, table in stencil.tables.items() if not table.timed}
         self._timed = {k: fillers[name] for k, name in enumerate(stencil.tables) if name not in fixed}
@@ -55,12 +59,15 @@ class Kernel:
             source, {"vector_loops": _as_intrinsic(text)}, hashlib.sha256(text.encode()).hexdigest()
         )
 
-    def call(self, output: int, times: Mapping[str, float], scalars: Sequence[float]) -> Call:
+    def call(self, output: int, times: Mapping[str, float], scalars: Sequence[float], reads: Sequence[str]) -> Call:
+        """`reads` names the grids in the frame, in order: "v", and those of the stencil's inputs that the output uses."""
         values, addresses = np.array(scalars, self._dtype), list(self._addresses)
         timed = {k: filler.fill(times) for k, filler in self._timed.items()}
         for k, table in timed.items():
             addresses[k] = table.ctypes.data
-        return Call(self.module.update.address, (output, values.ctypes.data), tuple(addresses), (self, values, timed))
+        places = [2 + reads.index(name) if name in reads else 1 for name in self._grids]
+        words = np.array([output, values.ctypes.data, *places, *addresses], np.int64)
+        return Call(self.module.update.address, words.ctypes.data, (self, values, timed, words))
 
 
 @lru_cache(maxsize=4)

@@ -1,11 +1,10 @@
 """The loop nest of a stencil kernel: over sheets of rows, the rows of a sheet, and the vectors of a row.
 
 The kernel is `float64 update(frame, chunk, piece, pieces)`: it updates one of `pieces` equal parts of a chunk, and
-returns the largest change, or NaN if any new value is not finite. `frame` is the address of these int64 words:
-
-    the output to compute | scalars | chunk addresses of: the output, the input, each other input | tables | arrays
+returns the largest change, or NaN if any new value is not finite. `kernel.Call` describes the frame.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Set
 from functools import partial
@@ -36,11 +35,10 @@ class _Nest:
         self.geometry = Geometry(stencil.chunking, stencil.grid.wraps, stencil.halo)
         code = self.code = Code(FUNCTION, 4, stencil.chunking.dtype, stencil.lanes)
         frame, chunk = code.arguments[:2]
-        words = (
-            code.word(frame, k) for k in range(4 + len(stencil.inputs) + len(stencil.tables) + len(stencil.arrays))
-        )
+        arguments = code.word(frame, 0)
+        words = (code.word(arguments, k) for k in itertools.count())
         self.variant, scalars = next(words), next(words)
-        layers = {name: next(words) for name in ("out", "v", *stencil.inputs)}
+        layers = {"out": code.word(frame, 1)} | {name: code.word(frame, next(words)) for name in ("v", *stencil.inputs)}
         self.place = Place(chunk, layers["v"])
         self.bases = {name: code.word(addresses, chunk) for name, addresses in layers.items()}
         self.tables = {name: next(words) for name in stencil.tables}

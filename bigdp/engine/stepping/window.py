@@ -87,7 +87,7 @@ class _Run:
             len(wavefront.layers) if x is None else wavefront.number(x) for x in (stage, link.stencil, *link.others)
         ]
         start, stride = self.addresses.ctypes.data, self.addresses.strides[0]
-        return np.array([*call.head, *(start + row * stride for row in rows), *call.tail], np.int64)
+        return np.array([call.arguments, *(start + row * stride for row in rows)], np.int64)
 
     def _assign(self, layer: int, chunks: Any, slots: Any) -> None:
         first, start, stride = layer * self.wavefront.chunks, self.pool.start, self.pool.stride

@@ -65,11 +65,11 @@ class ReachabilityUpdate:
     def call(self, stage: Stage) -> Call:
         assert self._kernels is not None
         if stage is None:
-            return self._kernels[0].call(0, {}, ())
+            return self._kernels[0].call(0, {}, (), ("v", *self.start.inputs))
         step, number = stage
         (when, keep), size = self._stages[number], step.end - step.start
         times = {TIME.value: self._sign * (step.start + when * size), END_TIME.value: self._sign * step.end}
-        return self._kernels[1].call(number, times, (size, keep, 0.0))
+        return self._kernels[1].call(number, times, (size, keep, 0.0), ("v", *self.step.inputs))
 
     def failure(self, stage: Stage, node: tuple[int, ...]) -> Exception:
         state = self._grid.state_text(node)
