@@ -67,7 +67,7 @@ def test_jumps_that_reach_more_chunks_than_fit(monkeypatch, tmp_path):
     problem = wandering((47, 50), stretch=7.3, discount=0.4)
     expected, far = values(problem), []
     shrink(monkeypatch, 800)
-    monkeypatch.setattr(windows, "_sweep_far", lambda *a, own=windows._sweep_far: far.append(a) or sweep(*a))
+    monkeypatch.setattr(windows, "_sweep_far", lambda *a, own=windows._sweep_far: far.append(a) or own(*a))
     assert_same(values(problem, memory=budget(problem, 0), threads=1, store=tmp_path / "a"), expected)
     assert far
 
