@@ -1,16 +1,15 @@
 """One run of a solve: where its results go, and who is watching."""
 
 import time
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigdp.engine.plan import DiskSpeed
+from bigdp.engine.io_threads import io_threads
 from bigdp.engine.progress import Progress
 from bigdp.engine.watch import Watch
+from bigdp.machine import DiskSpeed
 from bigdp.store.metadata import Header
 from bigdp.store.reader import Answer
 from bigdp.store.record import Snapshot, SolverState
@@ -20,16 +19,6 @@ if TYPE_CHECKING:
     from bigdp.engine.cluster import Cluster
 
 IO_THREADS = 4
-
-
-@contextmanager
-def io_threads() -> Iterator[ThreadPoolExecutor]:
-    """Threads for reading or writing chunks. On the way out, transfers that have not begun are dropped."""
-    threads = ThreadPoolExecutor(IO_THREADS, thread_name_prefix="bigdp-io")
-    try:
-        yield threads
-    finally:
-        threads.shutdown(cancel_futures=True)
 
 
 class Outgrown(Exception):

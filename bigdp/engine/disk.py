@@ -10,9 +10,9 @@ from statistics import median
 
 import numpy as np
 
-from bigdp.engine.context import io_threads
-from bigdp.engine.plan import DiskSpeed
+from bigdp.engine.io_threads import io_threads
 from bigdp.errors import InputError
+from bigdp.machine import DiskSpeed
 from bigdp.store.chunks import BLOCK, transfer
 from bigdp.store.paths import PROBE_PREFIX, Paths
 from bigdp.units import format_bytes
