@@ -22,7 +22,7 @@ from bigdp.results.result import Result
 from bigdp.store.durable import reporting_failures
 from bigdp.store.metadata import Header
 from bigdp.store.paths import Paths
-from bigdp.store.reader import read_contents
+from bigdp.store.reader import read_contents, read_identity
 from bigdp.store.writer import check_free, clear_leftovers, is_unfinished_overwrite, open_writer, resumable
 from bigdp.units import format_bytes, format_seconds, parse_bytes, parse_seconds
 
@@ -49,8 +49,8 @@ def solve(
     every, limit = _seconds(checkpoint_every, "checkpoint_every"), _seconds(max_time, "max_time")
     watch = Watch(every, limit)
     _check_options(store, memory, threads, progress, overwrite, checkpoint_every=every, max_time=limit, client=client)
-    traced = _traced(problem)
     paths = None if store is None else Paths.of(store)
+    traced = _traced_to_solve(problem, paths, overwrite)
     identity, display = traced.identity(), choose_progress(progress)
     settings = {"checkpoint_every": every, "max_time": limit, "overwrite": overwrite}
     with ExitStack() as stack:
@@ -96,7 +96,7 @@ def plan(
     If the solve would stream, the disk is timed for a moment, at `store` or else in the current folder. `workers`
     plans for a cluster of that many machines, each with this memory, these threads and a disk as fast as this one.
     """
-    traced = _traced(problem)
+    traced = _traced_to_plan(problem, None if store is None else Paths.of(store))
     method = method_for(traced)
     resources = replace(
         local_resources(memory, threads), workers=1 if workers is None else checks.whole(workers, "workers")
@@ -113,7 +113,7 @@ def plan(
 def open(store: Any, problem: Problem | None = None) -> Result:
     """The result in a store. `problem` is needed only for controls and trajectories, and must be the stored one."""
     contents = read_contents(store)
-    traced = None if problem is None else _traced(problem)
+    traced = None if problem is None else _as_stored(problem, contents.header.identity).traced()
     if traced and (differences := contents.header.differences(traced.identity())):
         raise InputError(
             f"{contents.paths.root} holds another problem. It differs in: {'; '.join(differences)}. Give the problem "
@@ -122,9 +122,26 @@ def open(store: Any, problem: Problem | None = None) -> Result:
     return Result(contents.answer(), traced)
 
 
-def _traced(problem: Problem) -> TracedProblem:
+def _as_stored(problem: Problem, identity: dict[str, Any]) -> Problem:
     check_problem(problem)
-    return problem.traced()
+    return problem.as_stored(identity)
+
+
+def _traced_to_solve(problem: Problem, paths: Paths | None, overwrite: bool) -> TracedProblem:
+    """A store that former defaults made goes on with them, unless it is about to be discarded."""
+    stored = _as_stored(problem, read_identity(paths) if paths else {})
+    traced = stored.traced()
+    if paths and overwrite and stored is not problem:
+        return traced if is_unfinished_overwrite(paths, traced.identity(), traced.times) else problem.traced()
+    return traced
+
+
+def _traced_to_plan(problem: Problem, paths: Paths | None) -> TracedProblem:
+    """A store that holds another problem would have to be discarded, so it has no bearing on the plan."""
+    identity = read_identity(paths) if paths else {}
+    stored = _as_stored(problem, identity)
+    traced = stored.traced()
+    return traced if stored is problem or traced.identity() == identity else problem.traced()
 
 
 def _seconds(value: Any, name: str) -> float | None:

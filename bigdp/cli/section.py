@@ -11,6 +11,7 @@ from bigdp.errors import InputError
 from bigdp.model import checks
 
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_WITHOUT_NONE: dict[Any, type] = {str | None: str, bool | None: bool}
 _TEXT_ARGUMENTS = ("names", "periodic", "axes", "axis")
 
 
@@ -106,6 +107,8 @@ class Section:
 
 def _convert(value: Any, label: str, parameter: inspect.Parameter | None, free_text: bool) -> Any:
     default, annotation = (parameter.default, parameter.annotation) if parameter else (None, None)
+    if not free_text:
+        annotation = _WITHOUT_NONE.get(annotation, annotation)
     if isinstance(default, bool) or annotation in (bool, "bool"):
         return as_flag(value, label)
     is_axes = not free_text and parameter is not None and parameter.name in _TEXT_ARGUMENTS

@@ -1,13 +1,16 @@
 """What the three kinds of problem share."""
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from bigdp.errors import InputError
 from bigdp.model import checks
 from bigdp.model.fields import Field
 from bigdp.model.grid import Grid
+from bigdp.model.settings import Settings
 from bigdp.symbolic.expr import Expr, walk
 from bigdp.symbolic.serial import to_rows
 
@@ -21,17 +24,20 @@ class TracedProblem(ABC):
     grid: Grid
     dtype: str
     times: tuple[float, ...] | None  # None where the answer has no time axis
-    settings: dict[str, Any]  # plain values that change the answer
+    settings: Any  # a Settings, whose class each kind of problem declares, or a dict of plain values
     fields: dict[str, Field]
 
     @abstractmethod
     def digests(self) -> dict[str, str]:
         """A digest of each traced part and array, under the name that a refusal should use for it."""
 
+    def recorded_settings(self) -> dict[str, Any]:
+        return self.settings.recorded() if isinstance(self.settings, Settings) else self.settings
+
     def identity(self) -> dict[str, Any]:
         """Everything that decides the numbers, except the times. It is part of the store format."""
         grid = {f"grid.{name}": value for name, value in self.grid.arguments().items()}
-        return {"kind": self.kind, **grid, **self.settings, **self.digests()}
+        return {"kind": self.kind, **grid, **self.recorded_settings(), **self.digests()}
 
     def description(self) -> dict[str, Any]:
         """What a reader needs without the problem at hand. `outlines` are the fields that hold no arrays."""
@@ -41,7 +47,7 @@ class TracedProblem(ABC):
             if name != "initial" and isinstance(field, Expr) and all(n.op != "lookup" for n in walk([field]))
         }
         return {"kind": self.kind, "name": self.name, "grid": self.grid.arguments(), "dtype": self.dtype,
-                "settings": self.settings, "outlines": outlines}  # fmt: skip
+                "settings": self.recorded_settings(), "outlines": outlines}  # fmt: skip
 
 
 class Problem(ABC):
@@ -50,6 +56,18 @@ class Problem(ABC):
     @abstractmethod
     def traced(self) -> TracedProblem:
         """Check and trace the problem as it is now; its parameters may have changed since it was made."""
+
+    def former_defaults(self) -> dict[str, Any]:
+        """For each setting that was not named and whose default has changed, what the first release used."""
+        return {}
+
+    def as_stored(self, identity: Mapping[str, Any]) -> Self:
+        """The problem as it is meant for a store of this identity: with the former defaults, if they made the store."""
+        former = {name: value for name, value in self.former_defaults().items() if identity.get(name) == value}
+        adopted = copy.copy(self) if former else self
+        for name, value in former.items():
+            setattr(adopted, name, value)
+        return adopted
 
 
 def check_grid(grid: Any) -> None:

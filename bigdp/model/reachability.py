@@ -4,8 +4,6 @@ from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from bigdp.errors import InputError
 from bigdp.model import checks
 from bigdp.model.fields import bind_field, check_field
@@ -13,13 +11,42 @@ from bigdp.model.fingerprint import field_digest, system_digests
 from bigdp.model.game import Game, derive_game
 from bigdp.model.grid import Grid
 from bigdp.model.problem import Problem, TracedProblem, check_grid
+from bigdp.model.settings import Settings
 from bigdp.model.system import System, TracedSystem, check_system, trace_system
 from bigdp.symbolic.expr import Expr, maximum, minimum, symbol
 
 HALOS = {"upwind1": 1, "eno2": 2, "weno3": 2, "eno3": 3, "weno5": 3}
+DEFAULT_SCHEME = "eno2"
 MAX_TIMES = 100_000
+_FORMER_DEFAULT_SCHEME = "eno2"
 _FIELDS = ("target", "obstacle", "initial")
-_SETTINGS = ("goal", "tube", "direction", "scheme", "cfl", "tolerance", "dtype")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReachabilitySettings(Settings):
+    """The arguments of `Reachability` that are plain values. A new one needs a default; see `Settings`."""
+
+    goal: str
+    tube: bool
+    direction: str
+    scheme: str
+    cfl: float
+    tolerance: float | None
+    dtype: str
+
+    @property
+    def forward(self) -> bool:
+        return self.direction == "forward"
+
+    @property
+    def time_sign(self) -> int:
+        """The time that the dynamics and fields see is this times the duration."""
+        return 1 if self.forward else -1
+
+
+def default_cfl(scheme: str) -> float:
+    """The split method is stable for a whole cell a step; the others need a margin."""
+    return 1.0 if scheme == "split" else 0.75
 
 
 class Reachability(Problem):
@@ -31,19 +58,49 @@ class Reachability(Problem):
     obstacle: a field; states inside it are kept out of the set.
     direction: "backward", or "forward" for the states reached from the target.
     scheme: "upwind1", "eno2", "weno3", "eno3" or "weno5".
+    cfl: the time step, as a share of the longest stable one. By default, the scheme's own.
     initial: a field to start from, in place of the target.
     tolerance: stop once no value changes faster than this.
     """
 
     def __init__(
         self, system: System, grid: Grid, target: Any, *, goal: str, times: Any, tube: bool = True,
-        obstacle: Any = None, direction: str = "backward", scheme: str = "eno2", cfl: float = 0.75,
+        obstacle: Any = None, direction: str = "backward", scheme: str | None = None, cfl: float | None = None,
         initial: Any = None, tolerance: float | None = None, dtype: Any = "float32",
     ) -> None:  # fmt: skip
-        self.system, self.grid, self.target, self.obstacle, self.initial = system, grid, target, obstacle, initial
-        self.goal, self.times, self.tube, self.direction = goal, times, tube, direction
-        self.scheme, self.cfl, self.tolerance, self.dtype = scheme, cfl, tolerance, dtype
+        self.system = system
+        self.grid = grid
+        self.target = target
+        self.obstacle = obstacle
+        self.initial = initial
+        self.goal = goal
+        self.times = times
+        self.tube = tube
+        self.direction = direction
+        self._named_scheme = scheme
+        self._named_cfl = cfl
+        self.tolerance = tolerance
+        self.dtype = dtype
         self._check()
+
+    @property
+    def scheme(self) -> str:
+        return DEFAULT_SCHEME if self._named_scheme is None else self._named_scheme
+
+    @scheme.setter
+    def scheme(self, scheme: str | None) -> None:
+        self._named_scheme = scheme
+
+    @property
+    def cfl(self) -> float:
+        return default_cfl(self.scheme) if self._named_cfl is None else self._named_cfl
+
+    @cfl.setter
+    def cfl(self, cfl: float | None) -> None:
+        self._named_cfl = cfl
+
+    def former_defaults(self) -> dict[str, Any]:
+        return {"scheme": _FORMER_DEFAULT_SCHEME} if self._named_scheme is None else {}
 
     def _check(self) -> None:
         check_system(self.system)
@@ -52,13 +109,12 @@ class Reachability(Problem):
         self.times = _checked_times(self.times)
         self.tube = checks.flag(self.tube, "tube")
         self.direction = checks.choice(self.direction, "direction", ("backward", "forward"))
-        self.scheme = checks.choice(self.scheme, "scheme", HALOS)
-        self.cfl = checks.number(self.cfl, "cfl", above=0, at_most=1)
+        if self._named_scheme is not None:
+            self._named_scheme = checks.choice(self._named_scheme, "scheme", HALOS)
+        if self._named_cfl is not None:
+            self._named_cfl = checks.number(self._named_cfl, "cfl", above=0, at_most=1)
         self.tolerance = None if self.tolerance is None else checks.number(self.tolerance, "tolerance", above=0)
-        is_type = isinstance(self.dtype, type | np.dtype)
-        self.dtype = checks.choice(
-            np.dtype(self.dtype).name if is_type else self.dtype, "dtype", ("float32", "float64")
-        )
+        self.dtype = checks.dtype(self.dtype)
         if min(self.grid.shape) <= HALOS[self.scheme]:
             raise InputError(
                 f"scheme {self.scheme!r} needs at least {HALOS[self.scheme] + 1} nodes on every axis, but the grid's "
@@ -73,7 +129,7 @@ class Reachability(Problem):
     def traced(self) -> "TracedReachability":
         self._check()
         system = trace_system(self.system, self.grid.ndim)
-        forward = self.direction == "forward"
+        settings = ReachabilitySettings.of(self)
         start, postprocess = start_and_postprocess(self._given_fields(), tube=self.tube)
         return TracedReachability(
             kind="reachability",
@@ -81,27 +137,33 @@ class Reachability(Problem):
             grid=self.grid,
             dtype=self.dtype,
             times=self.times,
-            settings={name: getattr(self, name) for name in _SETTINGS},
+            settings=settings,
             fields={name: bind_field(field, self.grid, name) for name, field in self._given_fields().items()},
             system=system,
-            game=derive_game(system, self.grid, goal=self.goal, forward=forward, horizon=self.times[-1]),
+            game=derive_game(system, self.grid, goal=self.goal, forward=settings.forward, horizon=self.times[-1]),
             start=start,
             postprocess=postprocess,
         )
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={checks.shown(getattr(self, name))}" for name in ("times", *_SETTINGS))
+        shown = {"times": self.times, **ReachabilitySettings.of(self).recorded()}
+        settings = ", ".join(f"{name}={checks.shown(value)}" for name, value in shown.items())
         return f"Reachability({type(self.system).__name__}, shape={self.grid.shape}, {settings})"
 
 
 @dataclass(frozen=True, kw_only=True)
 class TracedReachability(TracedProblem):
     times: tuple[float, ...]
+    settings: ReachabilitySettings
     system: TracedSystem
     game: Game
     start: Expr  # the value at duration 0, in the names of `fields`, each of which may also be a Slices
     postprocess: Expr  # the value after a whole step, in those names, `stepped` and `previous`
     stops: tuple[float, ...] = ()  # more durations that steps land on, which are not kept
+
+    def __post_init__(self) -> None:
+        if isinstance(self.settings, dict):
+            object.__setattr__(self, "settings", ReachabilitySettings(**self.settings))
 
     def digests(self) -> dict[str, str]:
         return system_digests(self.system) | {name: field_digest(field) for name, field in self.fields.items()}

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from bigdp.methods.reachability.rate_bound import RateBound
 from bigdp.model import checks
 from bigdp.model.fields import ArrayField, Slices, bind_field
 from bigdp.model.grid import Grid
-from bigdp.model.reachability import Reachability, TracedReachability
+from bigdp.model.reachability import Reachability, ReachabilitySettings, TracedReachability
 from bigdp.odp import options
 from bigdp.odp.arrays import compacted
 from bigdp.odp.grid import native_grid
@@ -69,6 +69,13 @@ def HJSolver(
     return values if arrivals is None else (values, arrivals)
 
 
+@dataclass(frozen=True, kw_only=True)
+class _OldSettings(ReachabilitySettings):
+    TargetSetMode: str
+    ObstacleSetMode: str
+    tau: tuple[float, ...] | None = None  # where steps land on more times than are kept
+
+
 class OldReachability(Reachability):
     """Steps land on each of `stops`, kept or not. A field that is a list has one array for each stop."""
 
@@ -82,8 +89,8 @@ class OldReachability(Reachability):
 
     def step(self) -> float:
         """The length of a full time step."""
-        end = self.stops[-1] * (1 if self.direction == "forward" else -1)
-        rate = RateBound(super().traced().game.speeds, self.grid).over(0, end)
+        traced = super().traced()
+        rate = RateBound(traced.game.speeds, self.grid).over(0, self.stops[-1] * traced.settings.time_sign)
         return self.cfl / rate if rate else 1.0
 
     def traced(self) -> TracedReachability:
@@ -96,14 +103,19 @@ class OldReachability(Reachability):
         start = start_of(first["target"], first.get("obstacle"))
         # Under a fixed obstacle's own max, the obstacle inside V0 changes nothing, and need not be looked at twice.
         is_folded = self._modes.obstacle == "maxVWithObstacle" and "obstacle" not in sliced
-        settings = {"TargetSetMode": self._modes.target, "ObstacleSetMode": self._modes.obstacle}
+        settings = _OldSettings(
+            **vars(traced.settings),
+            TargetSetMode=self._modes.target,
+            ObstacleSetMode=self._modes.obstacle,
+            tau=None if self.times == self.stops else self.stops,
+        )
         return replace(
             traced,
             fields=fields | sliced,
             start=start,
             postprocess=self._modes.postprocess(symbol(first["target"]) if is_folded else start),
             stops=self.stops,
-            settings=traced.settings | settings | ({} if self.times == self.stops else {"tau": list(self.stops)}),
+            settings=settings,
         )
 
     def _slices(self, arrays: list[Any], name: str) -> Slices:

@@ -102,6 +102,14 @@ def read_contents(store: Any) -> Contents:
     return Contents(paths, header, record, record.complete and (paths.value / METADATA).exists(), stamp)
 
 
+def read_identity(paths: Paths) -> dict[str, Any]:
+    """The identity of the problem in a store. Empty if none can be read, which is for other checks to report."""
+    with suppress(InputError, StoreError, OSError):
+        if not paths.is_blank():
+            return read_header(paths).identity
+    return {}
+
+
 def read_status(store: Any) -> dict[str, Any]:
     """`state` is running, stopped or finished; `steps_done` counts the steps that are safe on disk."""
     paths = _existing(store)

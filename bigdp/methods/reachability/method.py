@@ -22,9 +22,8 @@ _TABLE_NODES = 2**17
 class ReachabilityMethod:
     def __init__(self, problem: TracedReachability) -> None:
         self._problem, settings = problem, problem.settings
-        sign = 1 if settings["direction"] == "forward" else -1
         rate = RateBound(problem.game.speeds, problem.grid)
-        self._time_grid = TimeGrid(rate, problem.times, settings["cfl"], sign, problem.stops)
+        self._time_grid = TimeGrid(rate, problem.times, settings.cfl, settings.time_sign, problem.stops)
         self._expressions: dict[str, Expr] = {}
         self._arrays: dict[str, ArrayField | Slices] = {}
         for name, field in problem.fields.items():
@@ -68,6 +67,6 @@ class ReachabilityMethod:
             stage_seconds=seconds_per_node(update.step),
             fixed_bytes=update.start.table_bytes(False) + update.step.table_bytes(False) + reading,
             stage_bytes=update.step.table_bytes(True),
-            tolerance=self._problem.settings["tolerance"],
+            tolerance=self._problem.settings.tolerance,
             field_copies=len(self._arrays),
         )

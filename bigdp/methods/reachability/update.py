@@ -17,7 +17,7 @@ _ZERO = symbol("zero")  # a product with the constant would be folded away
 
 def rate_of_change(problem: TracedReachability) -> Expr:
     """The Lax-Friedrichs dV/dtau, in terms of a node's neighbours."""
-    scheme, grid = problem.settings["scheme"], problem.grid
+    scheme, grid = problem.settings.scheme, problem.grid
     offsets = range(-HALOS[scheme], HALOS[scheme] + 1)
     slopes, dissipation = {}, []
     for axis, (slope, speed, spacing) in enumerate(zip(symbols("p", grid.ndim), problem.game.speeds, grid.spacing)):
@@ -31,8 +31,8 @@ class ReachabilityUpdate:
     """`fields` are the expressions for the fields that are not read as arrays."""
 
     def __init__(self, problem: TracedReachability, chunking: Chunking, fields: dict[str, Expr]) -> None:
-        self._grid, self._sign = problem.grid, 1 if problem.settings["direction"] == "forward" else -1
-        self._stages = SCHEMES[problem.settings["scheme"]].stages
+        self._grid, self._sign = problem.grid, problem.settings.time_sign
+        self._stages = SCHEMES[problem.settings.scheme].stages
         self._kernels: tuple[Kernel, Kernel] | None = None
 
         def arrays_in(expression: Expr) -> tuple[str, ...]:
@@ -41,8 +41,8 @@ class ReachabilityUpdate:
         start = substitute([problem.start], {symbol(name): field for name, field in fields.items()})
         self.start = Stencil(self._grid, chunking, 0, substitute(start, {TIME: 0}), arrays_in(problem.start))
         outputs = self._outputs(problem, fields)
-        change = None if problem.settings["tolerance"] is None else abs(outputs[-1] - _BASE)
-        inputs, halo = (_BASE.value, *arrays_in(problem.postprocess)), HALOS[problem.settings["scheme"]]
+        change = None if problem.settings.tolerance is None else abs(outputs[-1] - _BASE)
+        inputs, halo = (_BASE.value, *arrays_in(problem.postprocess)), HALOS[problem.settings.scheme]
         scalars = (_DT.value, _KEEP.value, _ZERO.value)
         self.step = Stencil(self._grid, chunking, halo, outputs, inputs, scalars, change)
 
