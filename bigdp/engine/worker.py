@@ -10,7 +10,8 @@ from typing import Any
 
 from distributed import get_worker
 
-from bigdp.engine.resources import baseline, default_memory
+from bigdp.engine.resources import baseline
+from bigdp.limits import default_memory
 from bigdp.version import VERSION
 
 # A task uses the worker's whole budget and all its threads, whatever else dask has placed there.

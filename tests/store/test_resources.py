@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from bigdp.engine.resources import default_memory, default_threads
+from bigdp.limits import default_memory, default_threads
 
 GIB, OWN = 2**30, 2**27
 V1 = "5:memory:/slurm/job\n4:cpu,cpuacct:/slurm/job\n1:name=systemd:/\n0::/\n"
@@ -36,6 +36,9 @@ def tree(root, groups, files):
     (V2, {"slurm/job/memory.max": 8 * GIB, "slurm/memory.max": 4 * GIB}, {}, 4),
     (V2, {"slurm/job/memory.max": 8 * GIB, "slurm/job/memory.high": 6 * GIB}, {}, 6),
     (V2, {"slurm/memory.max": 8 * GIB, "slurm/memory.stat": f"anon {3 * GIB + OWN}\nfile {4 * GIB}"}, {}, 5),
+    (V2, {"slurm/memory.max": 8 * GIB, "slurm/memory.stat": f"anon {OWN}\nfile {4 * GIB}\nshmem {3 * GIB}"}, {}, 5),
+    (V1, {"memory/memory.limit_in_bytes": 8 * GIB,
+          "memory/memory.stat": f"shmem {GIB}\ntotal_rss {OWN}\ntotal_shmem {2 * GIB}"}, {}, 6),
     (V2, {"other/memory.max": GIB}, {}, 256),
     ("0::/\n", {"memory.max": 2 * GIB}, {}, 2),
     (V1, {"memory/slurm/job/memory.limit_in_bytes": 9223372036854771712}, {}, 256),
