@@ -30,8 +30,12 @@ class InputSet(ABC):
         """(count, ndim) members, many of them on the boundary, where optima usually lie."""
 
     @abstractmethod
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        """The member that is nearest to each of the (n, ndim) points."""
+
     def distance(self, points: np.ndarray) -> np.ndarray:
         """How far each of the (n, ndim) points is outside the set."""
+        return np.linalg.norm(points - self.nearest(points), axis=1)
 
 
 class Box(InputSet):
@@ -48,8 +52,8 @@ class Box(InputSet):
         share = np.clip(rng.uniform(-0.5, 1.5, (count, self.ndim)), 0, 1)
         return self.lower + share * np.subtract(self.upper, self.lower)
 
-    def distance(self, points: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(points - np.clip(points, self.lower, self.upper), axis=1)
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        return np.clip(points, self.lower, self.upper)
 
     def __repr__(self) -> str:
         return f"Box({list(self.lower)}, {list(self.upper)})"
@@ -68,8 +72,11 @@ class Ball(InputSet):
         length = self.radius * np.minimum(rng.uniform(0, 2, (count, 1)), 1)
         return self.center + direction * length / np.linalg.norm(direction, axis=1, keepdims=True)
 
-    def distance(self, points: np.ndarray) -> np.ndarray:
-        return np.maximum(np.linalg.norm(points - self.center, axis=1) - self.radius, 0)
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        offsets = points - self.center
+        lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
+        on_sphere = self.center + offsets * self.radius / np.where(lengths > 0, lengths, 1)
+        return np.where(lengths > self.radius, on_sphere, points)
 
     def __repr__(self) -> str:
         return f"Ball({list(self.center)}, {self.radius})"
@@ -87,8 +94,8 @@ class Finite(InputSet):
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self.points[rng.integers(len(self.points), size=count)]
 
-    def distance(self, points: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(points[:, None] - self.points, axis=2).min(axis=1)
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        return self.points[np.linalg.norm(points[:, None] - self.points, axis=2).argmin(axis=1)]
 
     def __repr__(self) -> str:
         return f"Finite({self.points.tolist()})"
@@ -111,9 +118,9 @@ class Product(InputSet):
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.hstack([np.empty((count, 0)), *(part.sample(rng, count) for part in self.sets)])
 
-    def distance(self, points: np.ndarray) -> np.ndarray:
+    def nearest(self, points: np.ndarray) -> np.ndarray:
         columns = np.split(points, np.cumsum([part.ndim for part in self.sets], dtype=int), axis=1)
-        return sum((part.distance(block) for part, block in zip(self.sets, columns)), np.zeros(len(points)))
+        return np.hstack([points[:, :0], *(part.nearest(block) for part, block in zip(self.sets, columns))])
 
     def __repr__(self) -> str:
         return f"Product({', '.join(map(repr, self.sets))})"
