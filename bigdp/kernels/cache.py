@@ -1,4 +1,4 @@
-"""Generated Numba modules, kept on disk so that a second solve need not compile."""
+"""Compiled kernels and Numba modules, kept on disk so that a second solve need not compile."""
 
 import hashlib
 import importlib.util
@@ -6,7 +6,8 @@ import os
 import sys
 import tempfile
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -14,6 +15,7 @@ from typing import Any
 
 from bigdp.version import VERSION
 
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 _loading = threading.RLock()
 
 
@@ -31,6 +33,33 @@ def cache_folder() -> Path:
     except OSError:
         return Path(_private_folder().name)
     return folder if os.access(folder, os.W_OK) else Path(_private_folder().name)
+
+
+def cached_object(key: str, build: Callable[[], bytes], listing: str) -> bytes:
+    """The object code for `key`, which holds all that it depends on. A file that fails its checksum is built anew."""
+    path = cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.o"
+    with suppress(OSError):
+        content = path.read_bytes()
+        code, checksum = content[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
+        if _checksum(key, code) == checksum:
+            return code
+    code = build()
+    with suppress(OSError):  # a full or read-only cache costs only time
+        _replace(path, code + _checksum(key, code))
+        if listing:
+            _replace(path.with_suffix(".txt"), listing.encode())
+    return code
+
+
+def _checksum(key: str, code: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + code).digest()
+
+
+def _replace(path: Path, content: bytes) -> None:
+    """Other processes may be reading the file, or writing the same one."""
+    with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".tmp", delete=False) as file:
+        file.write(content)
+    os.replace(file.name, path)
 
 
 @cache

@@ -7,7 +7,7 @@ from bigdp.kernels.stencil import Stencil
 # Cycles for one vector on a recent x86 core. Anything unlisted is a library call for each lane.
 _CYCLES = {
     **dict.fromkeys(("add", "sub", "mul", "neg", "abs", "min", "max", "select", "lt", "le", "eq"), 0.4),
-    **dict.fromkeys(("and", "or", "not", "floor", "ceil", "rint", "power_of_two"), 0.5),
+    **dict.fromkeys(("and", "or", "not", "floor", "ceil", "rint", "power_of_two", "copysign"), 0.5),
     **{"const": 0.0, "symbol": 0.7, "div": 2.0, "sqrt": 3.0, "take": 20.0},
 }
 _CALL_CYCLES = 250.0
@@ -18,8 +18,10 @@ _BYTES_PER_SECOND = 4.0e10
 
 def seconds_per_node(stencil: Stencil) -> float:
     """For one stage on one core."""
-    cycles = sum(_CYCLES.get(current.op, _CALL_CYCLES) for current in stencil.operations)
+    operations = [current for current in stencil.spec.operations if current.value not in stencil.constants]
+    cycles = sum(_CYCLES.get(current.op, _CALL_CYCLES) for current in operations)
     shape, itemsize = stencil.grid.shape, np.dtype(stencil.chunking.dtype).itemsize
     spans = itemsize * np.cumprod(np.array((1, *shape[::-1]), float))
-    streams = 2 * stencil.halo * np.sum(2 * stencil.halo * spans[:-1] > _CACHED_BYTES) + 3 * (spans[-1] > _CACHED_BYTES)
-    return float((cycles + 4) / stencil.lanes / _HERTZ + streams * itemsize / _BYTES_PER_SECOND)
+    far = [halo for (_, axis), halo in stencil.spec.halos.items() if 2 * halo * spans[-2 - axis] > _CACHED_BYTES]
+    streams = 2 * sum(far) + 3 * (spans[-1] > _CACHED_BYTES)
+    return float((cycles + 4) / stencil.spec.rows.lanes / _HERTZ + streams * itemsize / _BYTES_PER_SECOND)

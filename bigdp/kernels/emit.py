@@ -11,7 +11,7 @@ from bigdp.symbolic.samples import Samples
 
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg", "and": "and_", "or": "or_",
                  "select": "select"}  # fmt: skip
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "rint": "rint"}
+_INTRINSICS = {"abs": "fabs", **{name: name for name in ("sqrt", "floor", "ceil", "rint", "copysign")}}
 _KEEP_FINITE = {"min", "max", "neg", "abs", "add", "sub"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 

@@ -4,194 +4,241 @@ The kernel is `float64 update(frame, chunk, piece, pieces)`: it updates one of `
 returns the largest change, or NaN if any new value is not finite. `kernel.Call` describes the frame.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 
 from llvmlite import ir
 
+from bigdp.kernels.compiler import FUNCTION
 from bigdp.kernels.emit import Emitter
-from bigdp.kernels.phases import TAP, Phase, shared_by, tap_axes
-from bigdp.kernels.stencil import SEGMENT, Stencil
+from bigdp.kernels.loop_spec import LoopSpec
+from bigdp.kernels.phases import shared_by
+from bigdp.kernels.rows import SEGMENT
+from bigdp.kernels.symbols import BEYOND, EDGE, INNER, tap_named, taps_in
 from bigdp.kernels.taps import Block, Geometry, OuterAxis, Place, Taps, long_row_taps, row_taps
 from bigdp.kernels.vector import F64, Code, Int, Value, Variable
-from bigdp.symbolic.expr import walk
+from bigdp.symbolic.expr import Expr, walk
 
-FUNCTION = "bigdp_update"
-_BLOCK = 256  # nodes of a row that go through the phases together
+OUTPUT_PLACE = 1  # in the frame; the grids that are read follow it
+_OUTPUT = "(output)"  # its name among the grids, which no input can have
+_PHASED_BLOCK = 320  # nodes of a row that go through the phases together, so that what they carry stays in the cache
+_MOSTLY = 0.7  # where this share of a row's vectors is near an edge, mending them all is cheaper than branching
+
+Line = tuple[str, int]  # an input, and an axis along which it has taps
 
 
-def assembly(stencil: Stencil, finite: Set[str]) -> str:
-    """The kernel in LLVM's text form. `finite` names the tables that hold only finite numbers."""
-    nest = _Nest(stencil, finite)
+def assembly(spec: LoopSpec) -> str:
+    """The kernel in LLVM's text form."""
+    nest = _Nest(spec)
     nest.build()
     return str(nest.code.module)
 
 
+@dataclass(frozen=True)
+class _Row:
+    """One row of a chunk: its place in the grid, where each grid and table begins, and what is the same all along."""
+
+    index: list[Int]  # on each axis outside the row
+    starts: dict[str, Int]
+    uniform: dict[str, Value]
+
+
 class _Nest:
-    def __init__(self, stencil: Stencil, finite: Set[str]) -> None:
-        self.stencil, self.finite, self.chunking = stencil, finite, stencil.chunking
-        self.geometry = Geometry(stencil.chunking, stencil.grid.wraps, stencil.halo)
-        code = self.code = Code(FUNCTION, 4, stencil.chunking.dtype, stencil.lanes)
+    def __init__(self, spec: LoopSpec) -> None:
+        self.spec, self.rows, self.chunking = spec, spec.rows, spec.rows.chunking
+        code = self.code = Code(FUNCTION, 4, self.chunking.dtype, self.rows.lanes)
         frame, chunk = code.arguments[:2]
-        arguments = code.word(frame, 0)
-        words = (code.word(arguments, k) for k in itertools.count())
-        self.variant, scalars = next(words), next(words)
-        layers = {"out": code.word(frame, 1)} | {name: code.word(frame, next(words)) for name in ("v", *stencil.inputs)}
-        self.place = Place(chunk, layers["v"])
-        self.bases = {name: code.word(addresses, chunk) for name, addresses in layers.items()}
-        self.tables = {name: next(words) for name in stencil.tables}
-        self.arrays = {samples: next(words) for samples in stencil.arrays}
-        self.uniform = {  # symbols with one value along a row
-            name: code.splat(code.load_one(scalars, k * code.itemsize)) for k, name in enumerate(stencil.scalars)
+        packed = code.word(frame, 0)
+        self.words = {name: code.word(packed, k) for k, name in enumerate(spec.arguments)}
+        self.arrays = {samples: self.words[samples] for samples in spec.arrays}
+        self.places = {name: Place(chunk, code.word(frame, self.words[name])) for name in spec.inputs}
+        self.places[_OUTPUT] = Place(chunk, code.word(frame, OUTPUT_PLACE))
+        self.bases = {name: code.word(place.addresses, chunk) for name, place in self.places.items()}
+        self.numbers = {
+            name: code.splat(code.load_one(self.words["numbers"], k * code.itemsize))
+            for k, name in enumerate(spec.numbers)
         }
         counts, widths = self.chunking.counts, self.chunking.chunk
         self.origin = [chunk // math.prod(counts[a + 1 :]) % counts[a] * widths[a] for a in range(len(counts))]
         self.extent = [(n - start).at_most(c) for n, start, c in zip(self.chunking.shape, self.origin, widths)]
-        block = ir.ArrayType(code.vector, _BLOCK // code.lanes)
-        self.scratch = {name: code.address(code.stack(block)) for phase in stencil.phases for name in phase}
-        self.poison, self.largest = Variable(code, code.number(0)), Variable(code, code.number(0))
+        self.block = _PHASED_BLOCK if spec.phases else SEGMENT
+        carried = ir.ArrayType(code.vector, self.block // code.lanes)
+        self.scratch = {name: code.address(code.stack(carried)) for phase in spec.phases for name, _ in phase}
+        self.poison = Variable(code, code.number(0))  # NaN once any new value is not finite
+        self.largest = Variable(code, code.number(0))
+
+    def geometry(self, line: Line) -> Geometry:
+        return Geometry(self.chunking, self.spec.grid.wraps, self.spec.halos[line])
+
+    def ghost(self, axis: int, edge: Value, inner: Value, beyond: Value) -> Value:
+        leaves = {EDGE.value: edge, INNER.value: inner, BEYOND.value: beyond}
+        rule = self.spec.ghosts[axis]
+        return Emitter(self.code, [rule], leaves.__getitem__, {}, set(leaves)).emit(rule)
 
     def build(self) -> None:
-        code, stencil = self.code, self.stencil
+        code, rows = self.code, self.rows
         piece, pieces = code.arguments[2:]
-        outer = range(stencil.row_axis)
-        rows = math.prod(self.extent[: stencil.row_axis], start=code.int(stencil.segments))
-        stop, count = rows * (piece + 1) // pieces, code.int(1)
-        with code.repeat(rows * piece // pieces, stop, lambda: count) as first:
-            row = first // stencil.segments
-            local = [row // (self.geometry.stride(a) // stencil.row) % self.chunking.chunk[a] for a in outer]
+        outer, unit = range(rows.axis), self.words["unit"]
+        units = math.prod(self.extent[: rows.axis], start=code.int(rows.segments)) // unit
+        stop, count = units * (piece + 1) // pieces * unit, code.int(1)
+        with code.repeat(units * piece // pieces * unit, stop, lambda: count) as first:
+            row = first // rows.segments
+            widths = self.chunking.chunk
+            local = [row // math.prod(widths[a + 1 : rows.axis]) % widths[a] for a in outer]
             index = [start + k for start, k in zip(self.origin, local)]
-            axes = {a: self._outer_axis(a, index[a]) for a in outer[:-1]}
-            if outer and stencil.segments == 1:
-                count = (self.chunking.chunk[outer[-1]] - local[-1]).at_most(stop - first)
+            lines = self._outer_lines(outer[:-1], index)
+            if outer and rows.segments == 1:
+                count = (widths[outer[-1]] - local[-1]).at_most(stop - first)
             with code.repeat(0, count) as step:
                 if outer:
                     index[-1] = index[-1] + step
-                    axes[outer[-1]] = self._outer_axis(outer[-1], index[-1])
-                self._row(row + step, first % stencil.segments, index, axes)
-        self._return()
+                lines |= self._outer_lines(outer[-1:], index)
+                self._update_row(self._row(row + step, index), first % rows.segments, lines)
+        code.return_largest(code.ir.fadd(self.largest.get(), self.poison.get()))
 
-    def _outer_axis(self, axis: int, index: Int) -> OuterAxis | None:
-        return OuterAxis(self.code, self.geometry, self.place, axis, index) if self.stencil.halo else None
+    def _outer_lines(self, axes: range, index: list[Int]) -> dict[Line, OuterAxis]:
+        return {
+            (source, axis): OuterAxis(
+                self.code, self.geometry((source, axis)), self.places[source], axis, index[axis],
+                partial(self.ghost, axis),
+            )
+            for source, axis in self.spec.halos
+            if axis in axes
+        }  # fmt: skip
 
-    def _row(self, row: Int, segment: Int, index: list[Int], axes: dict[int, OuterAxis | None]) -> None:
-        code, stencil = self.code, self.stencil
-        starts = {name: base + row * (stencil.row * code.itemsize) for name, base in self.bases.items()}
-        uniform = dict(self.uniform)
-        for name, table in stencil.tables.items():
-            position, full = code.int(0), [*index, *self.origin[stencil.row_axis :]]
-            for axis in table.axes:
+    def _row(self, number: Int, index: list[Int]) -> _Row:
+        code, rows = self.code, self.rows
+        starts = {name: base + number * (rows.length * code.itemsize) for name, base in self.bases.items()}
+        uniform = dict(self.numbers)
+        full = [*index, *self.origin[rows.axis :]]
+        for name, axes in self.spec.tables:
+            position = code.int(0)
+            for axis in axes:
                 position = position * self.chunking.shape[axis] + full[axis]
-            if table.axes and table.axes[-1] >= stencil.row_axis:
-                starts[name] = self.tables[name] + position * code.itemsize
+            if axes and axes[-1] >= rows.axis:
+                starts[name] = self.words[name] + position * code.itemsize
             else:
-                uniform[name] = code.splat(code.load_one(self.tables[name], position * code.itemsize))
-        length = self.extent[-1] if stencil.is_long else code.int(stencil.row)
-        begin, end = (segment * SEGMENT, ((segment + 1) * SEGMENT).at_most(length)) if stencil.is_long else (0, length)
-        with code.repeat(begin, end, lambda: _BLOCK) as first:
-            block = Block(first, (first + _BLOCK).at_most(end), length, -(-min(_BLOCK, stencil.row) // code.lanes))
-            for phase in (*stencil.phases, None):
-                used = sorted(tap_axes(*(stencil.roots if phase is None else phase.values())))
-                outer = {a: partial(own.taps, own.rows(starts["v"], block)) for a in used if (own := axes.get(a))}
-                with code.repeat(block.begin, block.end, lambda: code.lanes) as node:
-                    vector = _Vector(self, node, block, index, outer, starts, uniform)
-                    self._compute(vector) if phase is None else self._carry(vector, phase)
+                uniform[name] = code.splat(code.load_one(self.words[name], position * code.itemsize))
+        return _Row(index, starts, uniform)
 
-    def _carry(self, vector: "_Vector", phase: Phase) -> None:
-        emitter = Emitter(self.code, list(phase.values()), vector.leaf, self.arrays, self.finite)
-        for name, value in zip(phase, [emitter.emit(value) for value in phase.values()]):
+    def _update_row(self, row: _Row, segment: Int, lines: Mapping[Line, OuterAxis]) -> None:
+        code, rows = self.code, self.rows
+        if rows.is_long:
+            length = self.extent[-1]
+            begin, end = segment * SEGMENT, ((segment + 1) * SEGMENT).at_most(length)
+        else:
+            length = code.int(rows.length)
+            begin, end = code.int(0), length
+        vectors = -(-min(self.block, rows.length) // code.lanes)
+        with code.repeat(begin, end, lambda: self.block) as first:
+            block = Block(first, (first + self.block).at_most(end), length, vectors)
+            for phase in self.spec.phases:
+                self._loop(row, block, lines, [value for _, value in phase], partial(self._carry, phase))
+            self._loop(row, block, lines, self.spec.roots, self._finish)
+
+    def _loop(
+        self, row: _Row, block: Block, lines: Mapping[Line, OuterAxis], roots: Sequence[Expr],
+        body: Callable[["_Vector", Emitter], None],
+    ) -> None:  # fmt: skip
+        """One phase's loop over a block, with the ghosts that it needs made beforehand."""
+        used = sorted({(tap.source, tap.axis) for tap in taps_in(roots)}.intersection(lines))
+        outer = {line: partial(lines[line].taps, lines[line].rows(row.starts[line[0]], block)) for line in used}
+        with self.code.repeat(block.begin, block.end, lambda: self.code.lanes) as node:
+            vector = _Vector(self, row, block, node, outer)
+            body(vector, Emitter(self.code, roots, vector.leaf, self.arrays, self.spec.finite))
+
+    def _carry(self, phase: Sequence[tuple[str, Expr]], vector: "_Vector", emitter: Emitter) -> None:
+        for name, value in [(name, emitter.emit(value)) for name, value in phase]:
             self.code.store(value, self.scratch[name], vector.slot)
 
-    def _compute(self, vector: "_Vector") -> None:
+    def _finish(self, vector: "_Vector", emitter: Emitter) -> None:
         """What all outputs share comes first, then a branch for each."""
-        code, roots, count = self.code, self.stencil.roots, len(self.stencil.outputs)
-        emitter = Emitter(code, roots, vector.leaf, self.arrays, self.finite)
-        shared = shared_by(roots[:count])
-        emitter.prepare([current for current in walk(roots[:1]) if current in shared])
-        common = emitter.values
-        for number, root in enumerate(roots[:count]):
-            with code.ir.if_then((self.variant if count > 1 else code.int(0)).equals(number)):
+        code, outputs = self.code, self.spec.outputs
+        shared = shared_by(outputs)
+        emitter.prepare([current for current in walk(outputs[:1]) if current in shared])
+        common, chosen = emitter.values, self.words["output"] if len(outputs) > 1 else code.int(0)
+        for number, root in enumerate(outputs):
+            with code.ir.if_then(chosen.equals(number)), vector.branch():
                 emitter.values = dict(common)
                 value = emitter.emit(root)
-                code.store(value, vector.starts["out"], vector.offset)
+                code.store(value, vector.row.starts[_OUTPUT], vector.offset)
                 self.poison.set(code.intrinsic("fmuladd", value, code.number(0), self.poison.get()))
-                if number == count - 1 and len(roots) > count:
-                    self.largest.set(code.larger(emitter.emit(roots[-1]), self.largest.get()))
-
-    def _return(self) -> None:
-        code = self.code
-        both = code.ir.fadd(self.largest.get(), self.poison.get())
-        result = code.lane(both, 0)
-        for lane in range(1, code.lanes):
-            other = code.lane(both, lane)
-            result = code.ir.select(code.ir.fcmp_unordered("uno", result, result), result, code.larger(result, other))
-        code.ir.ret(code.ir.fpext(result, F64))
+                if number == len(outputs) - 1 and self.spec.change is not None:
+                    self.largest.set(code.larger(emitter.emit(self.spec.change), self.largest.get()))
 
 
 class _Vector:
     """The symbols at one vector of nodes. Taps are fetched an axis at a time, as the expressions first need them."""
 
     def __init__(
-        self, nest: _Nest, node: Int, block: Block, index: list[Int], outer: Mapping[int, Callable[[Int], Taps]],
-        starts: dict[str, Int], uniform: dict[str, Value],
-    ) -> None:  # fmt: skip
-        self.nest, self.code, self.stencil = nest, nest.code, nest.stencil
-        self.length, self.index, self.outer, self.starts, self.uniform = block.length, index, outer, starts, uniform
+        self, nest: _Nest, row: _Row, block: Block, node: Int, outer: Mapping[Line, Callable[[Int], Taps]]
+    ) -> None:
+        self.nest, self.code, self.row = nest, nest.code, row
+        self._length, self._outer = block.length, outer
         self.slot = (node - block.begin) * nest.code.itemsize
-        self.number = node // nest.code.lanes
-        self.node = node.at_most(block.length - nest.code.lanes)
-        self.offset = self.node * nest.code.itemsize
-        self.here = starts["v"] + self.offset
-        self.centre = nest.code.load(self.here) if nest.stencil.halo else None
-        self._taps: dict[int, Taps] = {}
+        self._number = node // nest.code.lanes
+        self._node = node.at_most(block.length - nest.code.lanes)
+        self.offset = self._node * nest.code.itemsize
+        self._taps: dict[Line, Taps] = {}
+
+    @contextmanager
+    def branch(self) -> Iterator[None]:
+        """Taps that are fetched inside a branch do not exist outside it."""
+        before = dict(self._taps)
+        yield
+        self._taps = before
 
     def leaf(self, name: str) -> Value:
-        if name == "v":
-            return self.centre
-        if name in self.uniform:
-            return self.uniform[name]
+        if name in self.row.uniform:
+            return self.row.uniform[name]
         if name in self.nest.scratch:
             return self.code.load(self.nest.scratch[name], self.slot)
-        if name in self.starts:
-            return self.code.load(self.starts[name], self.offset)
-        if match := TAP.fullmatch(name):
-            axis = int(match[1])
-            if axis not in self._taps:
-                self._taps[axis] = self._fetch(axis)
-            return self._taps[axis][int(match[2])]
+        if name in self.row.starts:
+            return self.code.load(self.row.starts[name], self.offset)
+        if tap := tap_named(name):
+            line = tap.source, tap.axis
+            if line not in self._taps:
+                self._taps[line] = self._fetch(line)
+            return self._taps[line][tap.offset]
         return self._coordinate(name[0], int(name[1:]))
 
-    def _fetch(self, axis: int) -> Taps:
-        code, geometry, halo = self.code, self.nest.geometry, self.stencil.halo
-        if axis in self.outer:
-            return self.outer[axis](self.offset)
-        if self.stencil.is_long:
-            is_inside = code.ir.and_(self.node >= halo, self.node + (code.lanes + halo) <= self.length)
-            return long_row_taps(
-                code, geometry, self.nest.place, self.here, self.nest.origin[-1] + self.node, is_inside
+    def _fetch(self, line: Line) -> Taps:
+        if line in self._outer:
+            return self._outer[line](self.offset)
+        nest, (source, axis) = self.nest, line
+        geometry, ghost, here = nest.geometry(line), partial(nest.ghost, axis), self.row.starts[source] + self.offset
+        if not nest.rows.is_long:
+            return row_taps(
+                self.code, geometry, axis, here, partial(self._any_lane_near, geometry, axis), self.leaf, ghost
             )
-        return row_taps(code, geometry, axis, self.here, self.centre, partial(self._any_lane_near, axis), self.leaf)
+        end = self._node + (self.code.lanes + geometry.halo)
+        is_inside = self.code.ir.and_(self._node >= geometry.halo, end <= self._length)
+        return long_row_taps(
+            self.code, geometry, nest.places[source], here, nest.origin[-1] + self._node, is_inside, ghost
+        )
 
-    def _any_lane_near(self, axis: int, sides: tuple[int, ...]) -> Value:
-        code, row, halo = self.code, self.stencil.row, self.stencil.halo
-        count, stride = self.stencil.grid.shape[axis], self.nest.geometry.stride(axis)
+    def _any_lane_near(self, geometry: Geometry, axis: int, sides: tuple[int, ...]) -> Value:
+        code, row, halo = self.code, self.nest.rows.length, geometry.halo
+        count, stride = geometry.chunking.shape[axis], geometry.stride(axis)
         if count * stride == row and len(sides) == 1:  # the row's first axis has its edges at the row's ends
-            return self.node < halo * stride if sides[0] < 0 else self.node > row - halo * stride - code.lanes
+            return self._node < halo * stride if sides[0] < 0 else self._node > row - halo * stride - code.lanes
         edge = {k if side < 0 else count - 1 - k for side in sides for k in range(halo)}
         firsts = [min(first, row - code.lanes) for first in range(0, row, code.lanes)]
         flags = [int(any((first + k) // stride % count in edge for k in range(code.lanes))) for first in firsts]
-        # Where most vectors are near an edge, mending them all is cheaper than branching.
-        return (code.int(1) if sum(flags) > 0.7 * len(flags) else code.word(code.constants(flags), self.number)) > 0
+        if sum(flags) > _MOSTLY * len(flags):
+            return code.int(1) > 0
+        return code.word(code.constants(flags), self._number) > 0
 
     def _coordinate(self, letter: str, axis: int) -> Value:
         """x or i along an axis that is too long for a table."""
-        code, grid = self.code, self.stencil.grid
+        code, grid, row_axis = self.code, self.nest.spec.grid, self.nest.rows.axis
         wide = ir.VectorType(F64, code.lanes)
-        in_row = axis >= self.stencil.row_axis
-        assert not in_row or self.stencil.row_axis == grid.ndim - 1, "a row of several axes always fits in a table"
-        first = self.nest.origin[-1] + self.node if in_row else self.index[axis]
+        in_row = axis >= row_axis
+        assert not in_row or row_axis == grid.ndim - 1, "a row of several axes always fits in a table"
+        first = self.nest.origin[-1] + self._node if in_row else self.row.index[axis]
         lanes = ir.Constant(wide, [float(k * in_row) for k in range(code.lanes)])
         value = code.ir.fadd(code.splat(code.ir.sitofp(first.value, F64)), lanes)
         if letter == "x":

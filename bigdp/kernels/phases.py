@@ -4,13 +4,12 @@ A core overlaps the iterations of a short loop well. One loop over eight axes sp
 operations that wait for one another fills the core's queues.
 """
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Sequence, Set
 
+from bigdp.kernels.symbols import taps_in
 from bigdp.symbolic.expr import CONDITIONS, Expr, substitute, symbol, total, walk
 
-TAP = re.compile(r"v(\d+)([+-]\d)")
 _PHASE_OPERATIONS = 24
 _PHASE_CYCLES = 32  # the longest chain in a phase
 _LATENCY = {"sqrt": 14, "div": 11, "add": 3, "sub": 3, "mul": 3}  # cycles; 1 for the rest
@@ -21,7 +20,7 @@ Phase = dict[str, Expr]  # what a loop leaves for later ones, by the name of its
 
 def tap_axes(*expressions: Expr) -> set[int]:
     """The axes along which they use a neighbour."""
-    return {int(match[1]) for each in expressions for name in each.symbols if (match := TAP.fullmatch(name))}
+    return {tap.axis for tap in taps_in(expressions)}
 
 
 def _last_tap_axis(expression: Expr) -> int:

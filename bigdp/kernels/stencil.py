@@ -1,4 +1,4 @@
-"""A star-stencil update of a grid, given as expressions, and its compiled form."""
+"""A star-stencil update of a grid, given as expressions."""
 
 import math
 from collections.abc import Sequence
@@ -7,101 +7,112 @@ from functools import cached_property
 
 import numpy as np
 
-from bigdp.chunking import MAX_ROW, Chunking, first_row_axis
+from bigdp.chunking import Chunking
+from bigdp.kernels.loop_spec import LoopSpec
 from bigdp.kernels.lowering import lower
-from bigdp.kernels.phases import Phase, split
+from bigdp.kernels.phases import split
+from bigdp.kernels.rows import Rows
+from bigdp.kernels.symbols import AWAY_FROM_ZERO, taps_in
 from bigdp.kernels.tables import HoistedTable, hoist, table_for
 from bigdp.kernels.taps import edge_tables
 from bigdp.model.grid import Grid
-from bigdp.symbolic.expr import Expr, symbol, walk
-from bigdp.symbolic.samples import Samples
+from bigdp.symbolic.expr import ZERO, Expr, node, symbol, walk
 
-CENTRE = symbol("v")
-SEGMENT = 2048  # nodes of a long row that are taken at a time
-_VECTOR_BYTES = 32
-
-
-def tap(axis: int, offset: int) -> Expr:
-    """The input `offset` nodes along an axis."""
-    return symbol(f"v{axis}{offset:+d}") if offset else CENTRE
+Halo = tuple[int, ...]  # nodes along each axis of the grid
 
 
 @dataclass(frozen=True)
 class Stencil:
-    """New values in terms of `tap`s, t, x0.., i0.., and the symbols named in `inputs` and `scalars`.
+    """New values in terms of the grids named in `inputs`, their `tap`s, t, x0.., i0.. and the `scalars`.
 
-    `inputs` are other grids, read at the node alone. A call chooses one of `outputs`; the last may come with a
-    `change`, whose largest value the call returns. With a halo of 0 there are no taps.
+    A call chooses one of `outputs`; the last may come with a `change`, whose largest value the call returns.
+    `ghosts` has a rule for each axis, in `EDGE`, `INNER` and `BEYOND`; by default ghosts lead away from zero.
     """
 
     grid: Grid
     chunking: Chunking
-    halo: int
     outputs: tuple[Expr, ...]
     inputs: tuple[str, ...] = ()
     scalars: tuple[str, ...] = ()
     change: Expr | None = None
+    ghosts: tuple[Expr, ...] = ()
+
+    def reads(self, output: int = 0) -> dict[str, Halo]:
+        """The inputs that an output uses, in the order that its calls take them, and the halo of each."""
+        roots = [self.outputs[output]]
+        if self.change is not None and output == len(self.outputs) - 1:
+            roots.append(self.change)
+        taps = taps_in(roots)
+        used = {tap.source for tap in taps}.union(*(root.symbols for root in roots))
+
+        def width(name: str, axis: int) -> int:
+            return max((abs(tap.offset) for tap in taps if (tap.source, tap.axis) == (name, axis)), default=0)
+
+        axes = range(self.grid.ndim)
+        return {name: tuple(width(name, axis) for axis in axes) for name in self.inputs if name in used}
 
     @cached_property
-    def row_axis(self) -> int:
-        return first_row_axis(self.grid.shape)
+    def _prepared(self) -> tuple[LoopSpec, dict[str, HoistedTable], dict[str, float]]:
+        count, rows = len(self.outputs), Rows(self.chunking)
+        roots, tables = hoist(self.outputs if self.change is None else (*self.outputs, self.change), self.grid)
+        tables |= self._edge_tables(roots, rows)
+        roots, constants = _lift_constants(roots)
+        phases, roots = split(lower(roots, self.chunking.dtype), count)
+        spec = LoopSpec(
+            grid=self.grid,
+            rows=rows,
+            ghosts=lower(self.ghosts or (AWAY_FROM_ZERO,) * self.grid.ndim, self.chunking.dtype),
+            inputs=self.inputs,
+            numbers=(*self.scalars, *constants),
+            tables=tuple((name, table.axes) for name, table in tables.items()),
+            phases=tuple(tuple(phase.items()) for phase in phases),
+            outputs=roots[:count],
+            change=None if self.change is None else roots[count],
+        )
+        return spec, tables, constants
 
-    @cached_property
-    def row(self) -> int:
-        """Nodes in a row, within one chunk."""
-        return math.prod(self.chunking.chunk[self.row_axis :])
-
-    @cached_property
-    def is_long(self) -> bool:
-        """Whether the row is a single axis that is cut, or too long to take at once."""
-        return self.chunking.counts[-1] > 1 or self.row > MAX_ROW
-
-    @cached_property
-    def lanes(self) -> int:
-        """The last vector of a row overlaps the one before it, so no row may be shorter than a vector."""
-        shortest = (self.grid.shape[-1] % self.row or self.row) if self.is_long else self.row
-        return min(_VECTOR_BYTES // np.dtype(self.chunking.dtype).itemsize, 1 << shortest.bit_length() - 1)
-
-    @cached_property
-    def segments(self) -> int:
-        return -(-self.row // SEGMENT) if self.is_long else 1
-
-    @cached_property
-    def _hoisted(self) -> tuple[tuple[Expr, ...], dict[str, HoistedTable]]:
-        roots, tables = hoist([*self.outputs, *([] if self.change is None else [self.change])], self.grid)
-        for axis in range(self.row_axis, self.grid.ndim) if self.halo and not self.is_long else ():
-            masks = edge_tables(axis, self.grid.shape[axis], self.halo)
-            tables |= {name: table_for(mask, self.grid) for name, mask in masks.items()}
-        return lower(roots, self.chunking.dtype), tables
-
-    @cached_property
-    def _split(self) -> tuple[list[Phase], tuple[Expr, ...]]:
-        return split(self._hoisted[0], len(self.outputs))
+    def _edge_tables(self, roots: Sequence[Expr], rows: Rows) -> dict[str, HoistedTable]:
+        """Inside a row, lanes differ in how near they are to an edge."""
+        masks: dict[str, Expr] = {}
+        for tap in sorted(taps_in(roots)):
+            if tap.axis >= rows.axis and not rows.is_long:
+                masks |= edge_tables(tap.axis, self.grid.shape[tap.axis], abs(tap.offset))
+        return {name: table_for(mask, self.grid) for name, mask in masks.items()}
 
     @property
-    def phases(self) -> list[Phase]:
-        return self._split[0]
-
-    @property
-    def roots(self) -> tuple[Expr, ...]:
-        """The outputs, then any change, as the kernel computes them after its phases."""
-        return self._split[1]
-
-    @property
-    def operations(self) -> list[Expr]:
-        """Every node of the phases and the roots."""
-        return walk([*(value for phase in self.phases for value in phase.values()), *self.roots])
+    def spec(self) -> LoopSpec:
+        return self._prepared[0]
 
     @property
     def tables(self) -> dict[str, HoistedTable]:
-        return self._hoisted[1]
+        return self._prepared[1]
 
-    @cached_property
-    def arrays(self) -> Sequence[Samples]:
-        """Those that the kernel gathers from."""
-        return list(dict.fromkeys(current.value for current in self.operations if current.op == "take"))
+    @property
+    def constants(self) -> dict[str, float]:
+        return self._prepared[2]
 
     def table_bytes(self, timed: bool) -> int:
         entries = sum(table.size for table in self.tables.values() if table.timed == timed)
-        entries += 0 if timed else sum(samples.values.size for samples in self.arrays)
+        if not timed:
+            entries += sum(samples.values.size for samples in self.spec.arrays)
         return entries * np.dtype(self.chunking.dtype).itemsize
+
+
+def _lift_constants(roots: Sequence[Expr]) -> tuple[tuple[Expr, ...], dict[str, float]]:
+    """Make the constants arguments of the kernel, so that a change of a parameter needs no new code.
+
+    Each use gets its own, or else two parameters that happened to be equal would change the graph's shape.
+    """
+    constants: dict[str, float] = {}
+    new: dict[Expr, Expr] = {}
+
+    def lifted(current: Expr) -> Expr:
+        if current.op != "const" or current is ZERO or not math.isfinite(current.value):
+            return new[current]
+        name = f"constant{len(constants)}"
+        constants[name] = current.value
+        return symbol(name)
+
+    for current in walk(roots):
+        new[current] = node(current.op, tuple(map(lifted, current.args)), current.value)
+    return tuple(map(lifted, roots)), constants

@@ -12,7 +12,8 @@ from bigdp.symbolic.evaluate import Evaluator
 from bigdp.symbolic.expr import CONDITIONS, Expr, axes_of, make, rebuild, select, substitute, symbol, walk
 
 END_TIME = symbol("end")  # of the step; `t` is the time of the stage
-_TIMES = frozenset({"t", END_TIME.value})
+SPAN = symbol("span")  # of time, for which a stage advances the value
+_TIMES = frozenset({"t", END_TIME.value, SPAN.value})
 _SMALL = 2**17  # entries that are worth a table for anything; a table for a costly function may be larger
 _LARGE = 2**21
 _TIMED = 2**15  # tables that depend on time are filled for every stage
@@ -104,6 +105,7 @@ class TableFiller:
         self._evaluate, self._dtype = Evaluator([table.expression]), dtype
         self._shape = tuple(grid.shape[axis] for axis in table.axes) or (1,)
         self._grid, self._axes = grid, table.axes
+        self.times = _TIMES & table.expression.symbols
         self._step = max(1, _BLOCK * self._shape[0] // table.size)
         self._whole = self._inputs(0) if self._step >= self._shape[0] else None
 

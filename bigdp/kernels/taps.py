@@ -1,7 +1,7 @@
 """Code that fetches a node's neighbours along one axis, with ghost cells past the edge of the grid.
 
 Across rows, ghosts are made in scratch rows beforehand, so the loop that uses them has no branch. Inside a row they are
-made in registers. The k-th ghost is edge + k sign(edge) abs(edge - inner); on a periodic axis, neighbours wrap instead.
+made in registers. On a periodic axis, neighbours wrap instead.
 """
 
 import math
@@ -15,12 +15,15 @@ from bigdp.kernels.vector import Code, Int, Value, Variable
 from bigdp.symbolic.expr import Expr, minimum, symbol
 
 Taps = dict[int, Value]  # by distance along the axis; 0 is the node itself
+Ghost = Callable[[Value, Value, Value], Value]  # a ghost rule's code: of the edge, the node inside it, and how far past
 _FAR_BYTES = 2**17  # neighbours this far off have left the core's own cache
 _PREFETCH_BYTES = 512
 
 
 @dataclass(frozen=True)
 class Geometry:
+    """The chunks of a grid, and how far a stencil reaches along the axis in hand."""
+
     chunking: Chunking
     wraps: tuple[bool, ...]
     halo: int
@@ -68,16 +71,11 @@ def _on_grid(geometry: Geometry, axis: int, index: Int) -> Int:
     return (index + count) % count if geometry.wraps[axis] else index.at_least(0).at_most(count - 1)
 
 
-def _slope(code: Code, edge: Value, inner: Value) -> Value:
-    signed = code.intrinsic("copysign", code.ir.fsub(edge, inner), edge)
-    return code.ir.select(code.ir.fcmp_ordered("==", edge, code.number(0)), code.number(0), signed)
-
-
 class OuterAxis:
     """An axis outside the row, where all lanes share one index. Made once for each index."""
 
-    def __init__(self, code: Code, geometry: Geometry, place: Place, axis: int, index: Int) -> None:
-        self._code, self._geometry, self._axis = code, geometry, axis
+    def __init__(self, code: Code, geometry: Geometry, place: Place, axis: int, index: Int, ghost: Ghost) -> None:
+        self._code, self._geometry, self._axis, self._ghost = code, geometry, axis, ghost
         last, halo = geometry.chunking.shape[axis] - 1, geometry.halo
 
         def to(end: Int) -> Int:
@@ -91,7 +89,8 @@ class OuterAxis:
         """Where each neighbour of the row at `start` begins. Those past an edge are ghosts, valid for this block."""
         code, geometry = self._code, self._geometry
         rows = {k: Variable(code, (start + self._distances[k]).value) for k in geometry.offsets}
-        for side in () if geometry.wraps[self._axis] else (-1, 1):
+        edges = () if geometry.wraps[self._axis] else (-1, 1)
+        for side in edges:
             with code.ir.if_then(self._gaps[side] < geometry.halo, likely=False):
                 ghosts, size = self._ghost_rows(start, block, side)
                 for k in range(1, geometry.halo + 1):
@@ -109,16 +108,17 @@ class OuterAxis:
         with code.repeat(block.begin, block.end, lambda: code.lanes) as node:
             offset = node.at_most(block.length - code.lanes) * code.itemsize
             edge = code.load(start + self._distances[side * halo], offset)  # the farthest tap was clamped to the edge
-            slope = _slope(code, edge, code.load(start + self._inner[side], offset))
+            inner = code.load(start + self._inner[side], offset)
             for k in range(halo):
-                code.store(code.intrinsic("fmuladd", code.number(k + 1), slope, edge), ghosts + k * size, offset)
+                code.store(self._ghost(edge, inner, code.number(k + 1)), ghosts + k * size, offset)
         return ghosts, size
 
     def taps(self, rows: dict[int, Int], offset: Int) -> Taps:
         code, geometry = self._code, self._geometry
         reach = geometry.halo * math.prod(geometry.chunking.shape[self._axis + 1 :]) * code.itemsize
-        for side in (-1, 1) if reach >= _FAR_BYTES else ():
-            code.prefetch(rows[side * geometry.halo], offset + _PREFETCH_BYTES)
+        if reach >= _FAR_BYTES:
+            code.prefetch(rows[-geometry.halo], offset + _PREFETCH_BYTES)
+            code.prefetch(rows[geometry.halo], offset + _PREFETCH_BYTES)
         return {k: code.load(row, offset) for k, row in rows.items()}
 
 
@@ -132,12 +132,12 @@ def edge_tables(axis: int, count: int, halo: int) -> dict[str, Expr]:
 
 
 def row_taps(
-    code: Code, geometry: Geometry, axis: int, here: Int, centre: Value, near: Callable[[tuple[int, ...]], Value],
-    table: Callable[[str], Value],
+    code: Code, geometry: Geometry, axis: int, here: Int, near: Callable[[tuple[int, ...]], Value],
+    table: Callable[[str], Value], ghost: Ghost,
 ) -> Taps:  # fmt: skip
     """For an axis inside the row, where lanes differ. `near(sides)` is whether any lane is near those edges."""
     step, count, halo = geometry.stride(axis) * code.itemsize, geometry.chunking.shape[axis], geometry.halo
-    loaded = {0: centre} | {k: code.load(here, k * step) for k in geometry.offsets}
+    loaded = {k: code.load(here, k * step) for k in range(-halo, halo + 1)}
     taps = {k: Variable(code, loaded[k]) for k in geometry.offsets}
 
     def past(k: int) -> Value:
@@ -152,7 +152,7 @@ def row_taps(
             return code.where_negative(past(-halo), loaded[-k], toward) if len(sides) == 2 and k else toward
 
         beyond = [table(f"past{axis}_{k}") if len(sides) == 2 else past(sides[0] * k) for k in range(2, halo + 1)]
-        edge, inner = centre, outward(-1)
+        edge, inner = loaded[0], outward(-1)
         if beyond:
             gap = code.ir.fadd(beyond[0], code.number(2))
             for k in range(1, halo):
@@ -161,9 +161,8 @@ def row_taps(
                     code.ir.select(is_there, outward(k), edge),
                     code.ir.select(is_there, outward(k - 1), inner),
                 )
-        slope = _slope(code, edge, inner)
-        values = [code.intrinsic("fmuladd", code.ir.fneg(nodes), slope, edge) for nodes in beyond]
-        return {side * k: value for side in sides for k, value in enumerate([code.ir.fadd(edge, slope), *values], 1)}
+        values = [ghost(edge, inner, nodes) for nodes in (code.number(1), *map(code.ir.fneg, beyond))]
+        return {side * k: value for side in sides for k, value in enumerate(values, 1)}
 
     # On a short axis most vectors are near both edges, and one set of ghosts can serve the two.
     is_short = count * geometry.stride(axis) < 3 * code.lanes and count >= 2 * halo
@@ -178,7 +177,9 @@ def row_taps(
     return {k: tap.get() for k, tap in taps.items()}
 
 
-def long_row_taps(code: Code, geometry: Geometry, place: Place, here: Int, index: Int, is_inside: Value) -> Taps:
+def long_row_taps(
+    code: Code, geometry: Geometry, place: Place, here: Int, index: Int, is_inside: Value, ghost: Ghost
+) -> Taps:
     """For a last axis that is cut or very long. At the ends of a chunk, neighbours are gathered one at a time."""
     axis, halo, size = len(geometry.wraps) - 1, geometry.halo, code.itemsize
     last = geometry.chunking.shape[axis] - 1
@@ -196,7 +197,7 @@ def long_row_taps(code: Code, geometry: Geometry, place: Place, here: Int, index
             if not geometry.wraps[axis]:
                 beyond = (0 - wanted).at_least(wanted - last).at_least(0)
                 inner = found + (0 - wanted).at_least(0).at_most(1) - (wanted - last).at_least(0).at_most(1)
-                value = code.intrinsic("fmuladd", code.float_of(beyond), _slope(code, value, fetch(inner)), value)
+                value = code.ir.select(beyond > 0, ghost(value, fetch(inner), code.float_of(beyond)), value)
             code.store(code.lane(value, 0), buffer, slot * size)
         source.set((buffer + halo * size).value)
     return {k: code.load(Int(code, source.get()), k * size) for k in geometry.offsets}

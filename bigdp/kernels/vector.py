@@ -180,3 +180,11 @@ class Code:
     def smaller(self, a: Value, b: Value) -> Value:
         """One instruction; b if either is NaN."""
         return self.ir.select(self.ir.fcmp_ordered("<", a, b), a, b)
+
+    def return_largest(self, vector: Value) -> None:
+        """End the function with the greatest lane, or NaN if any lane is."""
+        result = self.lane(vector, 0)
+        for lane in range(1, self.lanes):
+            is_nan = self.ir.fcmp_unordered("uno", result, result)
+            result = self.ir.select(is_nan, result, self.larger(result, self.lane(vector, lane)))
+        self.ir.ret(self.ir.fpext(result, F64))

@@ -11,11 +11,11 @@ from bigdp.model.fingerprint import field_digest, system_digests
 from bigdp.model.game import Game, derive_game
 from bigdp.model.grid import Grid
 from bigdp.model.problem import Problem, TracedProblem, check_grid
+from bigdp.model.schemes import SCHEMES
 from bigdp.model.settings import Settings
 from bigdp.model.system import System, TracedSystem, check_system, trace_system
 from bigdp.symbolic.expr import Expr, maximum, minimum, symbol
 
-HALOS = {"upwind1": 1, "eno2": 2, "weno3": 2, "eno3": 3, "weno5": 3}
 DEFAULT_SCHEME = "eno2"
 MAX_TIMES = 100_000
 _FORMER_DEFAULT_SCHEME = "eno2"
@@ -110,14 +110,15 @@ class Reachability(Problem):
         self.tube = checks.flag(self.tube, "tube")
         self.direction = checks.choice(self.direction, "direction", ("backward", "forward"))
         if self._named_scheme is not None:
-            self._named_scheme = checks.choice(self._named_scheme, "scheme", HALOS)
+            self._named_scheme = checks.choice(self._named_scheme, "scheme", SCHEMES)
         if self._named_cfl is not None:
             self._named_cfl = checks.number(self._named_cfl, "cfl", above=0, at_most=1)
         self.tolerance = None if self.tolerance is None else checks.number(self.tolerance, "tolerance", above=0)
         self.dtype = checks.dtype(self.dtype)
-        if min(self.grid.shape) <= HALOS[self.scheme]:
+        halo = SCHEMES[self.scheme].halo
+        if min(self.grid.shape) <= halo:
             raise InputError(
-                f"scheme {self.scheme!r} needs at least {HALOS[self.scheme] + 1} nodes on every axis, but the grid's "
+                f"scheme {self.scheme!r} needs at least {halo + 1} nodes on every axis, but the grid's "
                 f"shape is {list(self.grid.shape)}; add nodes, or use 'upwind1'."
             )
         for name, field in self._given_fields().items():

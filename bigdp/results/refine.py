@@ -16,7 +16,8 @@ from bigdp.engine.resources import local_resources
 from bigdp.engine.watch import Watch
 from bigdp.errors import InputError
 from bigdp.methods.choose import method_for
-from bigdp.model.reachability import HALOS, TracedReachability, start_and_postprocess
+from bigdp.model.reachability import TracedReachability, start_and_postprocess
+from bigdp.model.schemes import SCHEMES
 from bigdp.model.time_to_reach import TracedTimeToReach
 from bigdp.results.feedback import FeedbackPolicy
 from bigdp.results.nodes import Nodes
@@ -40,7 +41,7 @@ def with_more_times(source: Source, problem: TracedReachability) -> FeedbackPoli
 
 def as_tube(source: Source, problem: TracedTimeToReach, horizon: float) -> FeedbackPolicy | None:
     """None if solving it would cost too much."""
-    if min(problem.grid.shape) <= HALOS["eno2"]:
+    if min(problem.grid.shape) <= SCHEMES["eno2"].halo:
         return None
     start, postprocess = start_and_postprocess(problem.fields, tube=True)
     tube = TracedReachability(

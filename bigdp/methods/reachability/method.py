@@ -14,6 +14,7 @@ from bigdp.methods.reachability.time_grid import TimeGrid
 from bigdp.methods.reachability.update import ReachabilityUpdate
 from bigdp.model.fields import ArrayField, Slices
 from bigdp.model.reachability import TracedReachability
+from bigdp.model.schemes import SCHEMES
 from bigdp.symbolic.expr import Expr
 
 _TABLE_NODES = 2**17
@@ -59,10 +60,10 @@ class ReachabilityMethod:
         reading = IO_THREADS * max(blocks, default=0)
         return Workload(
             wraps=self._problem.grid.wraps,
-            halo=update.step.halo,
-            stages=len(update.step.outputs),
+            halo=SCHEMES[self._problem.settings.scheme].halo,
+            stages=len(SCHEMES[self._problem.settings.scheme].stages),
             start_fields=update.start.inputs,
-            step_fields=update.step.inputs[1:],
+            step_fields=update.step.inputs[2:],
             steps=self._time_grid.counts,
             stage_seconds=seconds_per_node(update.step),
             fixed_bytes=update.start.table_bytes(False) + update.step.table_bytes(False) + reading,

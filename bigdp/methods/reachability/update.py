@@ -5,10 +5,11 @@ from bigdp.engine.stepping.workload import Stage
 from bigdp.errors import NumericalError
 from bigdp.kernels.kernel import Call, Kernel, compiled
 from bigdp.kernels.phases import running_sum
-from bigdp.kernels.schemes import SCHEMES
-from bigdp.kernels.stencil import CENTRE, Stencil, tap
+from bigdp.kernels.stencil import Stencil
+from bigdp.kernels.symbols import CENTRE, VALUE, tap
 from bigdp.kernels.tables import END_TIME
-from bigdp.model.reachability import HALOS, TracedReachability
+from bigdp.model.reachability import TracedReachability
+from bigdp.model.schemes import SCHEMES
 from bigdp.symbolic.expr import TIME, Expr, substitute, summands, symbol, symbols
 
 _BASE, _DT, _KEEP = symbol("previous"), symbol("dt"), symbol("keep")
@@ -17,11 +18,11 @@ _ZERO = symbol("zero")  # a product with the constant would be folded away
 
 def rate_of_change(problem: TracedReachability) -> Expr:
     """The Lax-Friedrichs dV/dtau, in terms of a node's neighbours."""
-    scheme, grid = problem.settings.scheme, problem.grid
-    offsets = range(-HALOS[scheme], HALOS[scheme] + 1)
+    scheme, grid = SCHEMES[problem.settings.scheme], problem.grid
+    offsets = range(-scheme.halo, scheme.halo + 1)
     slopes, dissipation = {}, []
     for axis, (slope, speed, spacing) in enumerate(zip(symbols("p", grid.ndim), problem.game.speeds, grid.spacing)):
-        both, gap = SCHEMES[scheme].derivatives([tap(axis, k) for k in offsets], spacing)
+        both, gap = scheme.derivatives([tap(axis, k) for k in offsets], spacing)
         slopes[slope] = both * (0.5 / spacing)
         dissipation.append(gap * (speed * (0.5 / spacing)))
     return running_sum([*dissipation, *substitute(summands(problem.game.hamiltonian), slopes)])
@@ -39,15 +40,16 @@ class ReachabilityUpdate:
             return tuple(name for name in problem.fields if name in expression.symbols and name not in fields)
 
         start = substitute([problem.start], {symbol(name): field for name, field in fields.items()})
-        self.start = Stencil(self._grid, chunking, 0, substitute(start, {TIME: 0}), arrays_in(problem.start))
+        self.start = Stencil(self._grid, chunking, substitute(start, {TIME: 0}), arrays_in(problem.start))
         outputs = self._outputs(problem, fields)
         change = None if problem.settings.tolerance is None else abs(outputs[-1] - _BASE)
-        inputs, halo = (_BASE.value, *arrays_in(problem.postprocess)), HALOS[problem.settings.scheme]
+        inputs = (VALUE, _BASE.value, *arrays_in(problem.postprocess))
         scalars = (_DT.value, _KEEP.value, _ZERO.value)
-        self.step = Stencil(self._grid, chunking, halo, outputs, inputs, scalars, change)
+        self.step = Stencil(self._grid, chunking, outputs, inputs, scalars, change)
 
     def _outputs(self, problem: TracedReachability, fields: dict[str, Expr]) -> tuple[Expr, ...]:
-        """One for each stage. Fields are taken at the end of the step, which a last stage's own time need not be."""
+        """For the first stage, any in between, and the last. Fields are taken at the end of the step, which a
+        last stage's own time need not be."""
         euler = CENTRE + rate_of_change(problem) * _DT
         blended = euler + (_BASE - euler) * _KEEP
         stepped = blended if len(self._stages) > 1 else euler
@@ -65,11 +67,12 @@ class ReachabilityUpdate:
     def call(self, stage: Stage) -> Call:
         assert self._kernels is not None
         if stage is None:
-            return self._kernels[0].call(0, {}, (), ("v", *self.start.inputs))
+            return self._kernels[0].call(0, {}, (), (VALUE, *self.start.inputs))
         step, number = stage
-        (when, keep), size = self._stages[number], step.end - step.start
-        times = {TIME.value: self._sign * (step.start + when * size), END_TIME.value: self._sign * step.end}
-        return self._kernels[1].call(number, times, (size, keep, 0.0), ("v", *self.step.inputs))
+        own, size = self._stages[number], step.end - step.start
+        output = len(self.step.outputs) - 1 if number == len(self._stages) - 1 else min(number, 1)
+        times = {TIME.value: self._sign * (step.start + own.when * size), END_TIME.value: self._sign * step.end}
+        return self._kernels[1].call(output, times, (own.length * size, own.keep, 0.0), self.step.inputs)
 
     def failure(self, stage: Stage, node: tuple[int, ...]) -> Exception:
         state = self._grid.state_text(node)

@@ -1,6 +1,6 @@
-"""Upwind derivative schemes.
+"""The schemes that advance all axes at once: upwind derivatives, and the Runge-Kutta method that goes with each.
 
-Each takes the 2 x halo + 1 values along an axis, with the node in their middle, and returns the sum and the
+A derivative takes the 2 x halo + 1 values along an axis, with the node in their middle, and returns the sum and the
 difference (right - left) of its two one-sided derivatives, both times the spacing.
 """
 
@@ -93,20 +93,30 @@ def weno5(v: Sequence[Expr], spacing: float) -> Sides:
 
 
 @dataclass(frozen=True)
+class RungeKuttaStage:
+    """An Euler step from the stage before, blended with the value before the step: Shu and Osher's form."""
+
+    when: float  # the time of the Euler step's start, as a share of the whole step
+    keep: float = 0.0  # the weight of the value before the step
+    length: float = 1.0  # of the Euler step, as a share of the whole
+
+
+@dataclass(frozen=True)
 class Scheme:
-    """`stages` are those of a TVD Runge-Kutta method: (when in the step, weight of the value before the step)."""
+    """One-sided derivatives that read `halo` nodes each way, and the stages of a TVD Runge-Kutta method."""
 
     derivatives: Callable[[Sequence[Expr], float], Sides]
-    stages: tuple[tuple[float, float], ...]
+    halo: int
+    stages: tuple[RungeKuttaStage, ...]
 
 
-_EULER = ((0.0, 0.0),)
-_HEUN = ((0.0, 0.0), (1.0, 1 / 2))
-_SHU_OSHER = ((0.0, 0.0), (1.0, 3 / 4), (0.5, 1 / 3))
+_EULER = (RungeKuttaStage(0.0),)
+_HEUN = (*_EULER, RungeKuttaStage(1.0, keep=1 / 2))
+_SHU_OSHER = (*_EULER, RungeKuttaStage(1.0, keep=3 / 4), RungeKuttaStage(0.5, keep=1 / 3))
 SCHEMES = {
-    "upwind1": Scheme(upwind1, _EULER),
-    "eno2": Scheme(eno2, _HEUN),
-    "weno3": Scheme(weno3, _SHU_OSHER),
-    "eno3": Scheme(eno3, _SHU_OSHER),
-    "weno5": Scheme(weno5, _SHU_OSHER),
+    "upwind1": Scheme(upwind1, 1, _EULER),
+    "eno2": Scheme(eno2, 2, _HEUN),
+    "weno3": Scheme(weno3, 2, _SHU_OSHER),
+    "eno3": Scheme(eno3, 3, _SHU_OSHER),
+    "weno5": Scheme(weno5, 3, _SHU_OSHER),
 }

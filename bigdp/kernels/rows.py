@@ -1,0 +1,44 @@
+"""How a kernel walks a chunk: in rows, and along a row in vectors."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bigdp.chunking import MAX_ROW, Chunking, first_row_axis
+from bigdp.machine import this_machine
+
+SEGMENT = 2048  # nodes of a long row that are taken at a time
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of a chunk. A row is the axes from `axis` on, so that short axes still fill a vector."""
+
+    chunking: Chunking
+    vector_bytes: int = field(default_factory=lambda: this_machine().vector_bytes)
+
+    @cached_property
+    def axis(self) -> int:
+        return first_row_axis(self.chunking.shape)
+
+    @cached_property
+    def length(self) -> int:
+        """Nodes in a row, within one chunk."""
+        return math.prod(self.chunking.chunk[self.axis :])
+
+    @cached_property
+    def is_long(self) -> bool:
+        """Whether the row is a single axis that is cut, or too long to take at once."""
+        return self.chunking.counts[-1] > 1 or self.length > MAX_ROW
+
+    @cached_property
+    def segments(self) -> int:
+        return -(-self.length // SEGMENT) if self.is_long else 1
+
+    @cached_property
+    def lanes(self) -> int:
+        """The last vector of a row overlaps the one before it, so no row may be shorter than a vector."""
+        shortest = (self.chunking.shape[-1] % self.length or self.length) if self.is_long else self.length
+        return min(self.vector_bytes // np.dtype(self.chunking.dtype).itemsize, 1 << shortest.bit_length() - 1)
