@@ -1,0 +1,88 @@
+"""The problems in released/stores.zip. Run on the first release, this file made that archive.
+
+It is never made again: users have other stores like these.
+"""
+
+import contextlib
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import bigdp
+from bigdp import chunking, shapes
+from bigdp.store.writer import Writer
+
+GRID = bigdp.Grid([-1, -1], [1, 1], [12, 48], names=["x", "y"])
+TARGET = shapes.ball([0.5, 0], 0.3)
+WALL = shapes.box([-0.3, -0.4], [0.0, 0.4])
+CHUNK_BYTES = 4 * 48 * 4
+
+
+class Boat(bigdp.System):
+    controls = bigdp.Box([-1, -1], [1, 1])
+
+    def dynamics(self, t, x, u, d):
+        return u[0] + 0.25 * x[1], u[1]
+
+
+class Slippery(bigdp.MDP):
+    actions = np.array([-0.2, 0.2])
+
+    def transition(self, x, a):
+        return [(0.8, (x[0] + a[0], x[1])), (0.2, (x[0], 0.5 * x[1]))]
+
+    def reward(self, x, a):
+        return -(x[0] ** 2) - x[1] ** 2
+
+
+def reachability(**settings):
+    return bigdp.Reachability(Boat(), GRID, TARGET, goal="reach", times=[0.1, 0.2], obstacle=WALL, **settings)
+
+
+def time_to_reach(**settings):
+    return bigdp.TimeToReach(Boat(), GRID, TARGET, obstacle=WALL, **settings)
+
+
+PROBLEMS = {
+    "reachability": reachability,
+    "reachability-upwind1": lambda: reachability(scheme="upwind1"),
+    "time-to-reach": time_to_reach,
+    "time-to-reach-lax-friedrichs": lambda: time_to_reach(scheme="lax_friedrichs"),
+    "value-iteration": lambda: bigdp.ValueIteration(Slippery(), GRID, discount=0.8),
+}
+
+
+def _stops(name):
+    """When to cut a solve short, by the name of the store that this leaves."""
+    if name.startswith("time-to-reach"):
+        return {
+            "unfinished-in-risk": lambda state: state.steps == 1,
+            "unfinished": lambda state: state.steps > state.details.get("risk_sweeps", np.inf),
+        }
+    return {"unfinished": lambda state: state.steps == 7}
+
+
+def _solve(problem, store, must_stop):
+    commit = Writer.commit
+
+    def commit_and_perhaps_stop(writer, checksums, state, keep=False):
+        commit(writer, checksums, state, keep)
+        if must_stop(state):
+            raise bigdp.Stopped("Stopped by SIGTERM. Run the same command to resume.")
+
+    with mock.patch.object(Writer, "commit", commit_and_perhaps_stop), contextlib.suppress(bigdp.Stopped):
+        bigdp.solve(problem, store=store, threads=1, memory="2GB", checkpoint_every=0, progress=False)
+
+
+if __name__ == "__main__":
+    chunking.chunk_bytes_for = lambda grid_bytes: CHUNK_BYTES
+    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(sys.argv[1], "x", zipfile.ZIP_DEFLATED) as archive:
+        for name, make in PROBLEMS.items():
+            for label, must_stop in {"finished": lambda state: False, **_stops(name)}.items():
+                _solve(make(), Path(folder, name, label), must_stop)
+        for path in sorted(Path(folder).rglob("*")):
+            archive.write(path, path.relative_to(folder))
