@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bigdp.errors import InputError
-from bigdp.odp.program import Branch, Loop
+from bigdp.odp.program import Branch, Loop, While
 from bigdp.odp.tensors import Float, Int, Scalar, Tensor, UInt, converted, current_program
 from bigdp.symbolic.expr import ZERO, Expr
 from bigdp.symbolic.operations import as_condition
@@ -18,7 +18,7 @@ from bigdp.symbolic.traced import Traced, call, unwrap
 
 __all__ = [
     "Float", "Int", "UInt", "and_", "cast", "compute", "config", "cos", "elif_", "else_", "exp", "for_", "if_", "init",
-    "log", "or_", "power", "scalar", "select", "sin", "sqrt",
+    "log", "or_", "power", "scalar", "select", "sin", "sqrt", "while_",
 ]  # fmt: skip
 
 Block = AbstractContextManager[Any]
@@ -96,6 +96,12 @@ def for_(begin: Any, end: Any, step: Any = 1, name: str = "i", dtype: Any = None
     loop = Loop(program.cells([ZERO])[0], (unwrap(begin), unwrap(end), unwrap(step)))
     program.add(loop)
     return program.inside(loop.body, Traced(loop.counter))
+
+
+def while_(cond: Any) -> Block:
+    program, loop = current_program("while_"), While(_condition(cond))
+    program.add(loop)
+    return program.inside(loop.body)
 
 
 def and_(*conditions: Any) -> Any:

@@ -7,8 +7,8 @@ import numpy as np
 
 from bigdp.errors import InputError
 from bigdp.model import checks
-from bigdp.model.grid import Grid
 from bigdp.model.mdp import MDP
+from bigdp.odp.grid import Grid
 from bigdp.odp.options import one_number
 from bigdp.odp.program import run_callback
 from bigdp.odp.systems import arity
@@ -25,6 +25,7 @@ class ConvertedMDP(MDP):
 
     def __init__(self, model: Any, grid: Grid, actions: Any) -> None:
         self._model, self.grid, self.actions = model, grid, checks.rows(actions, "action_space")
+        self._solved_axes = [axis for axis in range(grid.dims) if axis not in grid.padding]
         for name in ("transition", "reward"):
             method = getattr(model, name, None)
             if isinstance(model, type) or not callable(method) or arity(method) - self._fewest_arguments not in (0, 1):
@@ -39,14 +40,15 @@ class ConvertedMDP(MDP):
         return type(type(model).__name__, (cls,), {})(model, *args)
 
     def transition(self, x: Any, a: Any) -> Any:
-        numbers, width = run_callback(lambda: flattened(self._rows(x, a))), 1 + self.grid.ndim
+        numbers, width = run_callback(lambda: flattened(self._rows(x, a))), 1 + self.grid.dims
         count = int(one_number(getattr(self._model, "maxTransitions", len(numbers) // width)))
         if not numbers or len(numbers) != count * width:
             raise InputError(
                 f"{type(self).__name__}.transition gives {len(numbers)} numbers, but must give maxTransitions "
                 f"({count}) rows of {width}: a probability, then the next state."
             )
-        return [(numbers[k], numbers[k + 1 : k + width]) for k in range(0, len(numbers), width)]
+        rows = [numbers[k : k + width] for k in range(0, len(numbers), width)]
+        return [(row[0], tuple(row[1 + axis] for axis in self._solved_axes)) for row in rows]
 
     def reward(self, x: Any, a: Any) -> Any:
         return run_callback(lambda: flattened(self._reward(x, a)))
@@ -58,9 +60,11 @@ class ConvertedMDP(MDP):
         return self._call(self._model.reward, x, a)
 
     def _call(self, method: Callable[..., Any], x: Any, a: Any, *more: Any) -> Any:
-        vectors = [list(x)]
+        solved = dict(zip(self._solved_axes, x))
+        state = [solved.get(axis, low) for axis, low in enumerate(self.grid.min)]
+        vectors = [state]
         if arity(method) > self._fewest_arguments:
-            vectors.append([call("rint", (at - low) / h) for at, low, h in zip(x, self.grid.lower, self.grid.spacing)])
+            vectors.append([call("rint", (at - low) / h) for at, low, h in zip(state, self.grid.min, self.grid.dx)])
         action = Given(a[0]) if len(a) == 1 else Entries(a)
         return method(*(Tensor.holding(vector, (len(vector),)) for vector in vectors), action, *more)
 
@@ -76,7 +80,7 @@ class SelfContainedMDP(ConvertedMDP):
                 f"Give solveValueIteration a grid and an action_space, or give MDP_obj {', '.join(missing)}."
             )
         lower, upper = checks.rows(model._bounds, "_bounds").T
-        super().__init__(model, Grid(lower, upper, model._ptsEachDim), model._actions)
+        super().__init__(model, Grid(lower, upper, pts_each_dim=model._ptsEachDim), model._actions)
         self.settings = model._gamma, model._epsilon, model._maxIters
         self.interpolation = "nearest" if one_number(getattr(model, "_useNN", 1)) else "linear"
 

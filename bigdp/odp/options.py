@@ -1,7 +1,7 @@
 """What the three solvers share: their fields, their extra keywords and their results."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,16 +12,17 @@ from bigdp.model import checks
 from bigdp.model.grid import Grid
 from bigdp.model.shapes import Shape
 from bigdp.odp import arrays
+from bigdp.odp.program import MAX_TURNS, recording
 from bigdp.odp.systems import Converted
 
 _RUN_OPTIONS = ("store", "memory", "threads", "checkpoint_every", "max_time", "client", "progress", "overwrite")
 
 
-def check_run_options(solver: str, options: dict[str, Any]) -> None:
-    """They are passed on to `bigdp.solve`."""
+def check_run_options(solver: str, options: dict[str, Any], own: Iterable[str] = ()) -> None:
+    """They are passed on to `bigdp.solve`. `own` are the solver's other keywords, which a refusal lists too."""
     for name in options:
         if name not in _RUN_OPTIONS:
-            raise InputError(f"{solver} has no keyword {name!r} beside its own. {checks.nearest(name, _RUN_OPTIONS)}")
+            raise InputError(f"{solver} has no keyword {name!r}. {checks.nearest(name, (*own, *_RUN_OPTIONS))}")
 
 
 def bind(solver: str, defaults: dict[str, Any], args: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:
@@ -67,9 +68,25 @@ def as_result(shape: tuple[int, ...], dtype: Any, read: Callable[[tuple[Any, ...
 
 
 @contextmanager
-def explaining_guards(system: Converted) -> Iterator[None]:
+def explaining_loops() -> Iterator[None]:
+    """A loop that does not end makes its callback give NaN, which the solvers report in their own words."""
     try:
         yield
+    except (InputError, NumericalError) as error:
+        if not recording.has_unrolled or "nan" not in str(error).lower():
+            raise
+        raise type(error)(
+            f"{error} An hcl.while_ that has not ended after {MAX_TURNS} turns gives NaN; wrap an angle with % instead."
+        ) from error
+    finally:
+        recording.has_unrolled = False
+
+
+@contextmanager
+def explaining_guards(system: Converted) -> Iterator[None]:
+    try:
+        with explaining_loops():
+            yield
     except NumericalError as error:
         if not system.guards:
             raise

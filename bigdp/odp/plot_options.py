@@ -45,7 +45,8 @@ class PlotOptions:
 
     def __post_init__(self) -> None:
         kind = checks.choice(self.plot_type, "plot_type", (*_AXIS_COUNTS, *_OLD_TYPES))
-        self.plot_type = "set" if kind in _OLD_TYPES else kind
+        self.is_early = kind in _OLD_TYPES  # a sign that the script was written for the earliest toolbox
+        self.plot_type = "set" if self.is_early else kind
         self.dims_plot, self.slices = list(self.plotDims), list(self.slicesCut)
         fewest, most = _AXIS_COUNTS[self.plot_type]
         if not fewest <= len(self.dims_plot) <= most and (self.dims_plot or self.do_plot or self.save_fig):

@@ -4,19 +4,22 @@ A `with` block runs once whatever its condition or its count, so statements cann
 Each scalar is a symbol, a *cell*, and a value that mentions cells is settled only by the statement that uses it.
 """
 
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from bigdp.symbolic.expr import FALSE, TRUE, Expr, const, select, substitute, symbol, walk
+from bigdp.symbolic.expr import FALSE, TRUE, ZERO, Expr, const, select, substitute, symbol, walk
 from bigdp.symbolic.operations import power
 from bigdp.symbolic.trace import as_outputs, as_tuple
 from bigdp.symbolic.traced import active
 
 MAX_REPEATS = 4096
+MAX_TURNS = 32  # of a `while_` whose condition depends on the state; every node pays for all of them
 _CELL = "#"
+_UNFINISHED = symbol(f"{_CELL}unfinished")  # the cell that holds 1 where a `while_` has run out of turns
 
 Memory = dict[Expr, Expr]
 
@@ -44,7 +47,13 @@ class Loop:
     body: list["Statement"] = field(default_factory=list)
 
 
-Statement = Store | Branch | Loop
+@dataclass
+class While:
+    condition: Expr
+    body: list["Statement"] = field(default_factory=list)
+
+
+Statement = Store | Branch | Loop | While
 
 
 class Program:
@@ -85,9 +94,11 @@ class Program:
 
     def finish(self, results: Sequence[Expr]) -> tuple[Expr, ...]:
         """The results, free of cells, as they stand after the last statement."""
-        memory: Memory = {}
+        memory: Memory = {_UNFINISHED: ZERO}
         self._run(self._blocks[0], memory)
+        is_unfinished = memory[_UNFINISHED] > 0
         settled = tuple(self._settle(result, memory) for result in results)
+        settled = tuple(select(is_unfinished, math.nan, one) for one in settled)
         # An exponent that came from a cell may have turned out whole, and only products suit a negative base.
         while late := {n: new for n in walk(settled) if n.op == "pow" and (new := power(*n.args)) is not n}:
             settled = substitute(settled, late)
@@ -105,10 +116,27 @@ class Program:
                 memory |= {cell: self._settle(value, memory) for cell, value in statement.values.items()}
             elif isinstance(statement, Branch):
                 self._run_branch(statement, memory)
+            elif isinstance(statement, While):
+                self._run_while(statement, memory)
             else:
                 for count in _counts([self._settle(bound, memory) for bound in statement.bounds]):
                     memory[statement.counter] = const(count)
                     self._run(statement.body, memory)
+
+    def _run_while(self, loop: While, memory: Memory) -> None:
+        """Each turn is a branch: once the condition fails nothing changes, so it fails in all later turns too."""
+        turns = 0
+        for _ in range(MAX_REPEATS):
+            condition = self._settle(loop.condition, memory)
+            turns += condition is not TRUE
+            if condition is FALSE:
+                return
+            if turns > MAX_TURNS:
+                memory[_UNFINISHED] = select(condition, 1, memory[_UNFINISHED])
+                recording.has_unrolled = True
+                return
+            self._run_branch(Branch(loop.condition, loop.body), memory)
+        raise TypeError(f"hcl.while_ is unrolled, and has not ended after {MAX_REPEATS} turns")
 
     def _run_branch(self, branch: Branch, memory: Memory) -> None:
         condition = self._settle(branch.condition, memory)
@@ -155,6 +183,7 @@ def _plain(condition: Expr, holds: bool) -> tuple[Expr, bool]:
 
 class _Recording(threading.local):
     program: Program | None = None
+    has_unrolled = False  # whether a `while_` that may run out of turns was traced since the last solve
 
 
 recording = _Recording()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdp.errors import InputError
+from bigdp.errors import InputError, warn
 from bigdp.methods.reachability.rate_bound import RateBound
 from bigdp.model import checks
 from bigdp.model.fields import ArrayField, Slices, bind_field
@@ -42,9 +42,15 @@ def HJSolver(
     """
     has_plot = bool(args) and (args[0] is None or isinstance(args[0], PlotOptions))
     plot_option = args[0] if has_plot else keywords.pop("plot_option", None)
+    names_accuracy = "accuracy" in keywords or len(args[has_plot:]) > list(_DEFAULTS).index("accuracy")
+    if getattr(plot_option, "is_early", False) and not names_accuracy:
+        warn(
+            'This plot_type is that of an early OptimizedDP, whose default accuracy was "low"; here it is "medium". '
+            'Add accuracy="low" to get the numbers that this script used to give.'
+        )
     given = options.bind("HJSolver", _DEFAULTS, args[has_plot:], keywords)
     cfl = keywords.pop("cfl", 0.75)
-    options.check_run_options("HJSolver", keywords)
+    options.check_run_options("HJSolver", keywords, (*_DEFAULTS, "plot_option", "cfl"))
     flags = {name: _flag(given[name], name) for name, default in _DEFAULTS.items() if default is False}
     native, look_back = native_grid(grid), _checked_tau(tau)
     target, obstacle = options.target_and_obstacle(multiple_value)
@@ -157,7 +163,11 @@ def _fields(grid: Grid, count: int, target: Any, obstacle: Any) -> dict[str, Any
 
 
 def _flag(value: Any, name: str) -> bool:
-    return bool(value) if isinstance(value, int) and value in (0, 1) else checks.flag(value, name)
+    """The toolbox takes for false whatever is not true, and scripts rely on that."""
+    if value is None or (isinstance(value, int | np.integer | np.bool_) and value in (0, 1)):
+        return bool(value)
+    warn(f"{name} is {checks.shown(value)}, which counts as False. If it was meant for another argument, name that.")
+    return False
 
 
 def _checked_tau(tau: Any) -> np.ndarray:

@@ -12,7 +12,7 @@ from bigdp.model.system import System
 from bigdp.model.time_to_reach import TimeToReach
 from bigdp.model.value_iteration import TracedValueIteration, ValueIteration
 from bigdp.odp import options
-from bigdp.odp.grid import native_grid
+from bigdp.odp.grid import checked_grid, native_grid
 from bigdp.odp.mdps import ConvertedMDP, SelfContainedMDP
 from bigdp.odp.plots import PlotOptions, visualize_plots
 from bigdp.odp.systems import Converted, convert
@@ -30,7 +30,7 @@ def TTRSolver(
     """
     plot_option = verbose if isinstance(verbose, PlotOptions) else keywords.pop("plot_option", None)
     fields = keywords.pop("init_value", None) if multiple_value is None else multiple_value
-    options.check_run_options("TTRSolver", keywords)
+    options.check_run_options("TTRSolver", keywords, ("multiple_value", "epsilon", "verbose", "plot_option"))
     native, (target, obstacle) = native_grid(grid), options.target_and_obstacle(fields)
     system = convert(dynamics_obj, native, None)
     problem = TimeToReach(
@@ -73,22 +73,25 @@ def solveValueIteration(
 
     The keywords of `bigdp.solve`, such as `store` and `memory`, may follow.
     """
-    options.check_run_options("solveValueIteration", keywords)
+    options.check_run_options("solveValueIteration", keywords, ("grid", "action_space", "gamma", "epsilon", "maxIters"))
     mdp: ConvertedMDP
     if grid is None and action_space is None:
         mdp = own = SelfContainedMDP.of(MDP_obj)
         (gamma, epsilon, maxIters), interpolation = own.settings, own.interpolation
     else:
-        mdp, interpolation = ConvertedMDP.of(MDP_obj, native_grid(grid), action_space), "nearest"
+        mdp, interpolation = ConvertedMDP.of(MDP_obj, checked_grid(grid), action_space), "nearest"
     problem = _EndingValueIteration(
         mdp,
-        mdp.grid,
+        mdp.grid.native,
         discount=checks.number(options.one_number(gamma), "gamma", at_least=0, at_most=1),
         tolerance=checks.number(options.one_number(epsilon), "epsilon", above=0),
         max_iterations=checks.whole(options.one_number(maxIters), "maxIters"),
         interpolation=interpolation,
     )
-    return options.as_result(mdp.grid.shape, np.float32, solve(problem, **keywords).values.__getitem__, keywords)
+    with options.explaining_loops():
+        values = solve(problem, **keywords).values
+    solved = options.as_result(mdp.grid.native.shape, np.float32, values.__getitem__, keywords)
+    return np.expand_dims(solved, mdp.grid.padding) if mdp.grid.padding else solved
 
 
 class _EndingValueIteration(ValueIteration):

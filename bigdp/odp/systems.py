@@ -21,6 +21,13 @@ from bigdp.symbolic.linear import linear_terms
 from bigdp.symbolic.trace import as_tuple, trace
 from bigdp.symbolic.traced import Traced, unwrap
 
+_EARLY_NAMES = {"opt_ctrl": "optCtrl", "opt_dstb": "optDstb"}
+
+
+def callback(model: Any, name: str) -> Any:
+    """The method under its present name or its early one, or None."""
+    return getattr(model, name, None) or getattr(model, _EARLY_NAMES.get(name, name), None)
+
 
 def arity(method: Callable[..., Any]) -> int:
     """How many positional arguments it needs."""
@@ -42,12 +49,13 @@ def trace_callbacks(model: Any, ndim: int) -> Callbacks:
     name = type(model).__name__
 
     def traced(method: str, *vectors: Sequence[Expr]) -> tuple[Expr, ...]:
-        if (function := getattr(model, method, None)) is None:
+        if (function := callback(model, method)) is None:
             return ()
         arguments = [Given(Traced(TIME)), *(Entries(as_tuple(vector)) for vector in (symbols("x", ndim), *vectors))]
-        if method != "dynamics" and arity(function) == 1:  # the oldest classes take only the gradient
-            arguments = arguments[-1:]
-        label = f"{name}.{method} (the state has {ndim} entries)"
+        if method != "dynamics" and arity(function) in (1, 2):  # the oldest classes take no time, or no state either
+            arguments = arguments[-arity(function) :]
+        lack = "" if callback(model, "opt_dstb") else ", and the disturbance none, since there is no method opt_dstb"
+        label = f"{name}.{method} (the state has {ndim} entries{lack})"
         return trace(lambda: run_callback(lambda: flattened(function(*arguments))), label)
 
     control, disturbance = traced("opt_ctrl", symbols("p", ndim)), traced("opt_dstb", symbols("p", ndim))
@@ -60,7 +68,7 @@ def trace_callbacks(model: Any, ndim: int) -> Callbacks:
 
 
 def _check_model(model: Any) -> None:
-    if isinstance(model, type) or not all(callable(getattr(model, name, None)) for name in ("dynamics", "opt_ctrl")):
+    if isinstance(model, type) or not all(callable(callback(model, name)) for name in ("dynamics", "opt_ctrl")):
         remedy = f"; write {model.__name__}()" if isinstance(model, type) else ""
         raise InputError(
             f"dynamics_obj is {checks.shown(model)}, but must be an object with the methods opt_ctrl, opt_dstb and "

@@ -10,7 +10,7 @@ from bigdp.model import checks
 from bigdp.odp.derivatives import spa_deriv
 from bigdp.odp.grid import native_grid
 from bigdp.odp.sweeps import UNREACHABLE
-from bigdp.odp.systems import Callbacks, arity, trace_callbacks
+from bigdp.odp.systems import Callbacks, arity, callback, trace_callbacks
 from bigdp.symbolic.evaluate import evaluate, named
 
 __all__ = ["check_target", "compute_opt_traj", "compute_opt_traj_TTR", "find_sign_change", "np", "spa_deriv"]
@@ -36,7 +36,7 @@ class _Agent:
         if (own := getattr(self._model, method, None)) is not None:
             takes_state = arity(own) > 1 or getattr(own, "accepts_state", False)
             return np.ravel(own(state, slopes) if takes_state else own(slopes)).astype(float)
-        if player == "disturbance" and not hasattr(self._model, "opt_dstb"):
+        if player == "disturbance" and callback(self._model, "opt_dstb") is None:
             return np.zeros(0)
         inputs = {"t": time, **named("x", state), **named("p", slopes)}
         return np.array(evaluate(getattr(self._traced, player), inputs), dtype=float)

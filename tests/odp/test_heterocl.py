@@ -225,7 +225,7 @@ def test_elif_and_else_must_follow_a_branch(second, before):
         run(law, [1, 0])
 
 
-@pytest.mark.parametrize("name", ["while_", "break_", "placeholder", "create_schedule", "Fixed"])
+@pytest.mark.parametrize("name", ["break_", "placeholder", "create_schedule", "Fixed"])
 def test_anything_else_fails_by_name(name):
     with pytest.raises(InputError, match=rf"hcl.{name} is not supported \(.*test_heterocl.py:\d+"):
         run(lambda t, x, p: getattr(hcl, name)(), [0, 0])
