@@ -16,6 +16,7 @@ from bigdp.engine.run_record import recording
 from bigdp.engine.watch import Watch
 from bigdp.errors import InputError
 from bigdp.methods.choose import Method, method_for
+from bigdp.methods.in_memory import InMemorySolver
 from bigdp.model import checks
 from bigdp.model.problem import Problem, TracedProblem, check_problem
 from bigdp.results.result import Result
@@ -53,6 +54,8 @@ def solve(
     traced = _traced_to_solve(problem, paths, overwrite)
     identity, display = traced.identity(), choose_progress(progress)
     settings = {"checkpoint_every": every, "max_time": limit, "overwrite": overwrite}
+    # A cluster's memory and threads are those of its workers, not of this process.
+    solver = InMemorySolver(memory, threads, progress) if client is None else InMemorySolver(None, None, progress)
     with ExitStack() as stack:
         stack.callback(display.close)
         existing = None
@@ -64,7 +67,7 @@ def solve(
                 existing.check_sizes()
                 clear_leftovers(existing)
                 display.say(f"{traced.name}: already finished, in {existing.record.mark.steps} steps")
-                return Result(existing.answer(), traced)
+                return Result(existing.answer(), traced, solver)
             check_writable(paths)
             check_free(paths)
             stack.enter_context(watch.catching_signals())
@@ -84,7 +87,7 @@ def solve(
         with recording(context, chosen, settings):
             _run(method, chosen, plan_inputs, context)
         answer = read_contents(paths.root).answer() if paths else context.answer_in_memory()
-    return Result(answer, traced)
+    return Result(answer, traced, solver)
 
 
 def plan(
@@ -110,8 +113,15 @@ def plan(
     )
 
 
-def open(store: Any, problem: Problem | None = None) -> Result:
-    """The result in a store. `problem` is needed only for controls and trajectories, and must be the stored one."""
+def open(
+    store: Any, problem: Problem | None = None, *, memory: int | str | None = None, threads: int | None = None,
+    progress: bool | None = None,
+) -> Result:  # fmt: skip
+    """The result in a store. `problem` is needed only for controls and trajectories, and must be the stored one.
+
+    memory, threads, progress: as in `solve`, for the solve by which `trajectory` may refine its guide.
+    """
+    _check_options(store, memory, threads, progress, overwrite=False)
     contents = read_contents(store)
     traced = None if problem is None else _as_stored(problem, contents.header.identity).traced()
     if traced and (differences := contents.header.differences(traced.identity())):
@@ -119,7 +129,7 @@ def open(store: Any, problem: Problem | None = None) -> Result:
             f"{contents.paths.root} holds another problem. It differs in: {'; '.join(differences)}. Give the problem "
             "that was solved, or none."
         )
-    return Result(contents.answer(), traced)
+    return Result(contents.answer(), traced, InMemorySolver(memory, threads, progress))
 
 
 def _as_stored(problem: Problem, identity: dict[str, Any]) -> Problem:

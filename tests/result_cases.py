@@ -46,7 +46,7 @@ def round_the_disc(start):
     return np.sqrt(distance**2 - 1) + arc + np.sqrt(3) - 0.4
 
 
-def from_array(grid, values, times=None, chunk=None, problem=None, reads=None):
+def from_array(grid, values, times=None, chunk=None, problem=None, reads=None, steps=0):
     """A result that holds `values`. Each read of a chunk is appended to `reads`."""
     frames = values[None] if times is None else values
     chunking = Chunking(grid.shape, chunk or grid.shape, values.dtype.name)
@@ -61,7 +61,7 @@ def from_array(grid, values, times=None, chunk=None, problem=None, reads=None):
             reads.append((frame, index, verify))
         return frames[frame][chunking.box(index)].copy()
 
-    return bigdp.Result(Answer(header, times, len(frames), SolverState(converged=True), True, None, read), traced)
+    return bigdp.Result(Answer(header, times, len(frames), SolverState(steps, converged=not steps), True, None, read), traced)
 
 
 def random_case(rng, dtype="float64"):

@@ -1,52 +1,71 @@
 """The optimal inputs of a differential game, from the gradient of its value."""
 
 from collections.abc import Callable
-from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from bigdp.model.reachability import TracedReachability
 from bigdp.model.time_to_reach import TracedTimeToReach
-from bigdp.results.interpolate import Interpolator
-from bigdp.results.nodes import Nodes
-from bigdp.results.problem_fields import ProblemFields
+from bigdp.results.history import History
 from bigdp.results.states import blend
 from bigdp.symbolic.evaluate import Evaluator, named
 from bigdp.symbolic.expr import Expr
 
-Game = TracedReachability | TracedTimeToReach
-Differences = tuple[np.ndarray, np.ndarray, np.ndarray]  # the value, and its backward and forward changes over a cell
+GameProblem = TracedReachability | TracedTimeToReach
+Side = Literal["control", "disturbance"]
 
 RIDGE = 0.25  # a bend in the value counts as a ridge when it is this large against the slope
-_NUDGE = 0.005
-_CLEARANCE = 0.5  # in cells
+_NUDGE = 0.005  # the share of a lesser bend that is added to the slope, so that an exact tie is still broken
+_CLEARANCE = 0.5  # in cells: how near an obstacle has to be to repel a time-to-reach path
 _FLAT = 0.1  # of the typical slope at time 0
+_TINY = 1e-30
+
+
+class Differences(NamedTuple):
+    """The value at n states, and its (n, ndim) changes over the cell behind and the cell ahead along each axis."""
+
+    values: np.ndarray
+    backward: np.ndarray
+    forward: np.ndarray
+
+    @property
+    def central(self) -> np.ndarray:
+        return (self.backward + self.forward) / 2
+
+    @property
+    def change_per_cell(self) -> np.ndarray:
+        return np.maximum(abs(self.backward), abs(self.forward)).sum(axis=1)
 
 
 class FeedbackPolicy:
-    """`times` starts at 0, whether or not that time was kept. A time to reach has that one frame alone."""
+    """Both players' optimal inputs as functions of the state and of the time that is left.
 
-    def __init__(self, problem: Game, nodes: Nodes, kept: tuple[float, ...] | None, surfaces: ProblemFields) -> None:
-        self.problem, self.grid, self.surfaces, self._nodes = problem, problem.grid, surfaces, nodes
-        self._added = int(kept is not None and kept[0] > 0)
-        self.times = (0.0,) * self._added + (kept or (0.0,))
-        self._interpolator = Interpolator(self.grid, self._take)
-        self.spacing = self._interpolator.spacing
-        self.reaches, self.is_tube = problem.settings.get("goal") != "avoid", problem.settings.get("tube", True)
-        game = problem.game
-        parts = [*problem.system.rates, *game.control, *game.disturbance, *problem.fields.values()]
-        self.is_steady = not any(isinstance(part, Expr) and "t" in part.symbols for part in parts)
-        # Only then is a shorter duration's value a guide for now: the tubes grow, and waiting changes nothing.
-        self.is_nested = kept is not None and self.is_tube and self.is_steady
-        self._obstacle = surfaces.named.get("obstacle")
-        self._optima = {"control": Evaluator(game.control), "disturbance": Evaluator(game.disturbance)}
+    is_steady: nothing in the problem depends on time.
+    is_nested: it is a steady tube. The tubes then grow with the duration and waiting changes nothing, so a shorter
+        duration's value is a guide for now.
+    """
 
-    def _take(self, frame: int, flat: np.ndarray) -> np.ndarray:
-        return self.surfaces.take_start(flat) if frame < self._added else self._nodes.take(frame - self._added, flat)
+    def __init__(self, problem: GameProblem, history: History) -> None:
+        self.problem = problem
+        self.history = history
+        self.grid = problem.grid
+        self.fields = history.fields
+        self.times = history.times
+        self.spacing = np.array(self.grid.spacing)
+        settings = problem.settings if isinstance(problem, TracedReachability) else None
+        self.reaches = settings is None or settings.goal == "reach"
+        self.is_tube = settings is None or bool(settings.tube)
+        self.is_forward = settings is not None and settings.forward
+        self.is_steady = _is_steady(problem)
+        self.is_nested = settings is not None and self.is_tube and self.is_steady
+        self._interpolator = history.interpolator
+        self._obstacle = self.fields.named.get("obstacle")
+        self._optima = {"control": Evaluator(problem.game.control), "disturbance": Evaluator(problem.game.disturbance)}
 
-    def inputs(self, player: str, points: np.ndarray, time: float, slopes: np.ndarray) -> np.ndarray:
-        """The "control" or "disturbance" for these gradients, as (n, inputs)."""
-        columns = self._optima[player]({"t": self.surfaces.clock(time), **named("x", points.T), **named("p", slopes.T)})
+    def inputs(self, side: Side, points: np.ndarray, time: float, slopes: np.ndarray) -> np.ndarray:
+        """One side's inputs for these gradients, as (n, inputs)."""
+        columns = self._optima[side]({"t": self.fields.clock(time), **named("x", points.T), **named("p", slopes.T)})
         inputs = np.empty((len(points), len(columns)))
         for k, column in enumerate(columns):
             inputs[:, k] = column
@@ -61,79 +80,93 @@ class FeedbackPolicy:
         return corners[np.isfinite(corners) & (weights > 0)].tolist()
 
     def differences(self, points: np.ndarray, time: float) -> Differences:
-        values, backward, forward = self._interpolator.differences(points, blend(self.times, time), walls=True)
+        found = Differences(*self._interpolator.differences(points, blend(self.times, time), walls=True))
         if self._obstacle and self.problem.times is None and len(points):
-            lean = self._repulsion(points, (backward + forward) / 2)
-            return values, backward + lean, forward + lean
-        return values, backward, forward
+            lean = self._repulsion(points, found.central)
+            return Differences(found.values, found.backward + lean, found.forward + lean)
+        return found
 
-    def telling_differences(self, points: np.ndarray, time: float) -> Differences:
+    def informative_differences(self, points: np.ndarray, time: float) -> Differences:
         """Deep inside a tube the value is flat, or only mirrors the obstacle; there, a shorter duration's is used."""
-        values, backward, forward = self.differences(points, time)
-        if self.is_nested and (values < 0).any():
-            silent = np.abs(backward + forward).sum(axis=1) < 2 * _FLAT * self._typical_change
-            if self._obstacle:
-                silent |= values + self._obstacle.at(points, 0.0) < 2 * self._typical_change
-            silent &= values < 0
-            if silent.any():
-                _, backward[silent], forward[silent] = self.at_earliest(points[silent], time)
-        return values, backward, forward
+        found = self.differences(points, time)
+        is_inside = found.values < 0
+        if not (self.is_nested and is_inside.any()):
+            return found
+        typical = self.history.change_per_cell
+        is_flat = abs(found.central).sum(axis=1) < _FLAT * typical
+        if self._obstacle:
+            is_flat |= found.values + self._obstacle.at(points, 0.0) < 2 * typical
+        rows = is_inside & is_flat
+        if rows.any():
+            _, found.backward[rows], found.forward[rows] = self.at_earliest(points[rows], time)
+        return found
 
     def _repulsion(self, points: np.ndarray, central: np.ndarray) -> np.ndarray:
         """A time to reach knows the obstacle only at nodes, so its slope is leant towards the true edge near by."""
         assert self._obstacle is not None
-        offsets = np.vstack([np.zeros(self.grid.ndim), np.diag(self.spacing), -np.diag(self.spacing)])
-        around = self._obstacle.at((points[:, None] + offsets).reshape(-1, self.grid.ndim), 0.0).reshape(
-            len(points), -1
-        )
-        here, above, below = np.split(around, [1, 1 + self.grid.ndim], axis=1)
-        size = np.maximum(np.linalg.norm(below - above, axis=1, keepdims=True), 1e-30)
-        nearness = np.clip(1 - 2 * here / size / _CLEARANCE, 0, 2)
-        return nearness * np.linalg.norm(central, axis=1, keepdims=True) * (below - above) / size
-
-    @cached_property
-    def _typical_change(self) -> float:
-        """Of the value over one cell, at time 0."""
-        points = np.random.default_rng(0).uniform(self.grid.lower, self.grid.upper, (9, self.grid.ndim))
-        _, backward, forward = self.differences(points, 0.0)
-        return float(np.median(np.abs(backward + forward).sum(axis=1))) / 2
+        ndim = self.grid.ndim
+        offsets = np.vstack([np.zeros(ndim), np.diag(self.spacing), -np.diag(self.spacing)])
+        around = self._obstacle.at((points[:, None] + offsets).reshape(-1, ndim), 0.0)
+        here, above, below = np.split(around.reshape(len(points), -1), [1, 1 + ndim], axis=1)
+        inward = below - above
+        size = np.maximum(np.linalg.norm(inward, axis=1, keepdims=True), _TINY)
+        cells_away = 2 * here / size
+        nearness = np.clip(1 - cells_away / _CLEARANCE, 0, 2)
+        return nearness * np.linalg.norm(central, axis=1, keepdims=True) * inward / size
 
     def at_earliest(self, points: np.ndarray, time: float) -> Differences:
         """The differences at the duration when each point's value first falls to zero, which it has by `time`."""
-        early, late = np.zeros(len(points), int), np.full(len(points), blend(self.times, time)[-1][0])
+        early, late = self._entry_frames(points, time)
+        before = self._in_own_frames(points, early)
+        after = self._in_own_frames(points, late)
+        share = np.clip(before.values / np.maximum(before.values - after.values, _TINY), 0, 1)[:, None]
+        backward = before.backward + share * (after.backward - before.backward)
+        forward = before.forward + share * (after.forward - before.forward)
+        return Differences(np.zeros(len(points)), backward, forward)
+
+    def _entry_frames(self, points: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """By bisection, the two frames between which each point enters the tube."""
+        last_frame, _ = blend(self.times, time)[-1]
+        early = np.zeros(len(points), int)
+        late = np.full(len(points), last_frame)
         while (late - early > 1).any():
             middle = (early + late) // 2
-            (values,) = _by_frame(lambda x, k: (self._interpolator.value(x, [(k, 1.0)]),), points, middle)
-            moves_early = (values > 0) | (middle == early)
-            early, late = np.where(moves_early, middle, early), np.where(moves_early, late, middle)
-        before, after = (
-            _by_frame(lambda x, k: self._interpolator.differences(x, [(k, 1.0)]), points, ends)
-            for ends in (early, late)
-        )
-        share = np.clip(before[0] / np.maximum(before[0] - after[0], 1e-30), 0, 1)[:, None]
-        backward, forward = (first + share * (second - first) for first, second in zip(before[1:], after[1:]))
-        return np.zeros(len(points)), backward, forward
+            (values,) = _by_frame(lambda x, frame: (self.history.at_frame(x, frame),), points, middle)
+            is_outside = (values > 0) | (middle == early)
+            early = np.where(is_outside, middle, early)
+            late = np.where(is_outside, late, middle)
+        return early, late
 
-    def slopes(self, player: str, differences: Differences, ridge: float = RIDGE) -> np.ndarray:
-        """The gradient for a player to act on.
+    def _in_own_frames(self, points: np.ndarray, frames: np.ndarray) -> Differences:
+        def query(some: np.ndarray, frame: int) -> tuple[np.ndarray, ...]:
+            return self._interpolator.differences(some, [(frame, 1.0)])
+
+        return Differences(*_by_frame(query, points, frames))
+
+    def slopes(self, side: Side, differences: Differences, ridge: float = RIDGE) -> np.ndarray:
+        """The gradient for one side to act on.
 
         Where two ways are equally good, such as straight behind an obstacle, the value has a ridge, and the central
-        gradient leads along it into the obstacle. So the player takes the steeper side of a ridge that it can leave.
+        gradient leads along it into the obstacle. So a player takes the steeper side of a ridge that it can leave.
         """
         _, backward, forward = differences
-        central = (backward + forward) / 2
-        minimises = self.reaches == (player == "control")
+        central = differences.central
+        minimises = self.reaches == (side == "control")
         bend = np.maximum(backward - forward if minimises else forward - backward, 0)
         size = np.sqrt((central * central).sum(axis=1, keepdims=True))
-        is_ridge = (np.arange(self.grid.ndim) == bend.argmax(axis=1)[:, None]) & (bend > ridge * size)
-        share = np.where(is_ridge, 0.5, _NUDGE)
+        is_sharpest = np.arange(self.grid.ndim) == bend.argmax(axis=1)[:, None]
+        share = np.where(is_sharpest & (bend > ridge * size), 0.5, _NUDGE)
         return (central + np.where(central < 0, -share, share) * bend) / self.spacing
 
     def is_safe(self, differences: Differences, margin: float | None) -> np.ndarray:
         """Whether the value is more than `margin` on the control's side of zero; by default, its change over a cell."""
-        values, backward, forward = differences
-        needed = np.maximum(abs(backward), abs(forward)).sum(axis=1) if margin is None else margin
-        return (-values if self.reaches else values) > needed
+        lead = -differences.values if self.reaches else differences.values
+        return lead > (differences.change_per_cell if margin is None else margin)
+
+
+def _is_steady(problem: GameProblem) -> bool:
+    parts = [*problem.system.rates, *problem.game.control, *problem.game.disturbance, *problem.fields.values()]
+    return not any(isinstance(part, Expr) and "t" in part.symbols for part in parts)
 
 
 def _by_frame(

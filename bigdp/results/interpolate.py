@@ -17,16 +17,20 @@ INFINITE_SHARE = 1e-5  # an infinite corner with less weight than this is roundi
 
 
 class Interpolator:
-    """Takes (n, ndim) points inside the grid."""
+    """Multilinear interpolation of values that are read on demand, at (n, ndim) points inside the grid."""
 
     def __init__(self, grid: Grid, take: Take) -> None:
-        self.grid, self._take = grid, take
-        self._lower, self.spacing, self._wraps = np.array(grid.lower), np.array(grid.spacing), np.array(grid.wraps)
+        self.grid = grid
+        self.spacing = np.array(grid.spacing)
+        self._take = take
+        self._lower = np.array(grid.lower)
+        self._wraps = np.array(grid.wraps)
         self._shape = np.array(grid.shape, np.int64)
         self._cells = self._shape - 1 + self._wraps
         self._strides = np.array([math.prod(grid.shape[axis + 1 :]) for axis in range(grid.ndim)], np.int64)
-        # Tables of shape (axis, corner).
-        self._axis, corner = np.arange(grid.ndim)[:, None], np.arange(2**grid.ndim)
+        # Tables of shape (axis, corner): each corner's side of the cell, the corner opposite, and the way out.
+        corner = np.arange(2**grid.ndim)
+        self._axis = np.arange(grid.ndim)[:, None]
         self._side = corner >> self._axis & 1
         self._across = corner ^ (1 << self._axis)
         self._outward = 2.0 * self._side - 1
@@ -72,7 +76,9 @@ class Interpolator:
         reach = nodes[:, self._axis, 3 * self._side] - own  # to each corner's neighbour outside the cell; 0 at an edge
         read = self._blended(frames, np.concatenate([flat, flat + reach], axis=1))
         corners, beyond = read[:, 0], read[:, 1:]
-        values, push = weighted(corners, weights), 0.0
+        values = weighted(corners, weights)
+        push = 0.0
+        # From each corner along each axis: the change across the cell, and across the next cell out.
         with np.errstate(invalid="ignore"):
             inner = (corners[:, None] - corners[:, self._across]) * self._outward
             outer = np.where(reach == 0, inner, (beyond - corners[:, None]) * self._outward)
@@ -87,9 +93,9 @@ class Interpolator:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
         has_inner, has_outer, finite = np.isfinite(inner), np.isfinite(outer), np.isfinite(corners)
         inner, outer = np.where(has_inner, inner, 0), np.where(has_outer, outer, 0)
-        for_inner, for_outer = (
-            (-self._outward * abs(outer), self._outward * abs(inner)) if walls else (outer, inner)
-        )  # fmt: skip
+        # A change that meets infinity is replaced by the one on the corner's other side, made to rise at a wall.
+        for_inner = -self._outward * abs(outer) if walls else outer
+        for_outer = self._outward * abs(inner) if walls else inner
         inner, outer = np.where(has_inner, inner, for_inner), np.where(has_outer, outer, for_outer)
         shares = np.where(finite, weights, 0)
         total = shares.sum(axis=1, keepdims=True)
@@ -116,7 +122,8 @@ class Interpolator:
         position = np.where(np.abs(position - rounded) < _ON_NODE, rounded, position)
         first = np.minimum(position.astype(np.int64), self._cells - 1)
         share = (position - first)[:, :, None]
-        nodes, length = first[:, :, None] + np.arange(-1, 3), self._shape[:, None]
+        nodes = first[:, :, None] + np.arange(-1, 3)
+        length = self._shape[:, None]
         nodes = np.where(self._wraps[:, None], nodes % length, np.minimum(np.maximum(nodes, 0), length - 1))
         return nodes * self._strides[:, None], np.where(self._side, share, 1 - share).prod(axis=1)
 

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from bigdp.errors import InputError
+from bigdp.limits import free_memory
 from bigdp.store.reader import Answer
 from bigdp.units import format_bytes
 
 # Checking a chunk reads all of it. That is affordable on a small grid, or when a read takes a good share of it anyway.
 SMALL_GRID_BYTES = 2**28
 GOOD_SHARE = 1 / 16
-# Mapped pages count as resident, and each mapping holds a file open.
-MAPPED_BYTES, _MAPPINGS = 2**26, 64
+MAPPED_BYTES = 2**26  # mapped pages count as resident
+_MAPPINGS = 64
 
 Selection = range | np.ndarray  # node numbers along one axis
 
@@ -26,11 +27,15 @@ class Nodes:
     """The values of an answer, by frame and node number. Safe to share among threads."""
 
     def __init__(self, answer: Answer) -> None:
-        self._answer, self._chunking = answer, answer.header.chunking
-        self.grid, self.dtype = answer.header.grid, np.dtype(self._chunking.dtype)
+        self._answer = answer
+        self._chunking = answer.header.chunking
+        self.grid = answer.header.grid
+        self.dtype = np.dtype(self._chunking.dtype)
+        # Chunks cut one axis, and are one node wide before it and whole after it. A line is all the nodes from it on.
         cut = max((axis for axis, count in enumerate(self._chunking.counts) if count > 1), default=0)
-        self._line, self._per_line = math.prod(self.grid.shape[cut:]), self._chunking.counts[cut]
-        # Copies hold no file open, so all of a small grid can stay at hand for a control loop.
+        self._line_nodes = math.prod(self.grid.shape[cut:])
+        self._chunks_per_line = self._chunking.counts[cut]
+        # Copies need no mapping, so all of a small grid can stay at hand for a control loop.
         self._copies = answer.path is not None and self._chunking.grid_bytes <= MAPPED_BYTES
         room = MAPPED_BYTES // self._chunking.nbytes
         self._capacity = room if self._copies else min(_MAPPINGS, room)
@@ -43,14 +48,13 @@ class Nodes:
 
     def take(self, frame: int, flat: np.ndarray) -> np.ndarray:
         """The values at these positions in the flattened grid."""
-        line, within = np.divmod(flat.ravel(), self._line)
+        line, within = np.divmod(flat.ravel(), self._line_nodes)
         piece, offsets = np.divmod(within, self._chunking.nodes)
-        chunks = line * self._per_line + piece
+        chunks = line * self._chunks_per_line + piece
         order = chunks.argsort()
         chunks, offsets = chunks[order], offsets[order]
-        edges = [0, *((chunks[1:] != chunks[:-1]).nonzero()[0] + 1).tolist(), len(chunks)] if len(chunks) else []
         values = np.empty(len(chunks), self.dtype)
-        for start, stop in itertools.pairwise(edges):
+        for start, stop in _equal_runs(chunks):
             values[order[start:stop]] = self._chunk(frame, int(chunks[start]), stop - start).take(offsets[start:stop])
         return values.reshape(flat.shape)
 
@@ -70,7 +74,8 @@ class Nodes:
         return values
 
     def _chunk(self, frame: int, index: int, wanted: int) -> np.ndarray:
-        key, chunking = (frame, index), self._chunking
+        key = (frame, index)
+        chunking = self._chunking
         affordable = chunking.grid_bytes <= SMALL_GRID_BYTES or wanted >= GOOD_SHARE * chunking.nodes
         verify = affordable and key not in self._verified
         with self._lock:
@@ -88,13 +93,16 @@ class Nodes:
         return chunk
 
 
+def _equal_runs(numbers: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The start and stop of each run of equal entries."""
+    changes = ((numbers[1:] != numbers[:-1]).nonzero()[0] + 1).tolist()
+    return itertools.pairwise([0, *changes, len(numbers)] if len(numbers) else [])
+
+
 def _runs(nodes: Selection, width: int) -> Iterator[tuple[int, slice, slice | np.ndarray]]:
     """For each chunk along one axis: its position, the part of the selection in it, and those nodes' places in it."""
-    if not len(nodes):
-        return
     positions = as_array(nodes) // width
-    edges = [0, *(np.flatnonzero(np.diff(positions)) + 1).tolist(), len(nodes)]
-    for start, stop in itertools.pairwise(edges):
+    for start, stop in _equal_runs(positions):
         position, part = int(positions[start]), nodes[start:stop]
         first = position * width
         if isinstance(part, range):
@@ -125,8 +133,6 @@ def check_room(size: int, remedy: str) -> None:
     """Refuse an array that would get the process killed."""
     if size < SMALL_GRID_BYTES:
         return
-    from bigdp.engine.resources import local_resources
-
-    room = local_resources(None, None).memory
+    room = free_memory()
     if size > room:
         raise InputError(f"That takes {format_bytes(size)}, but only {format_bytes(room)} of memory is free. {remedy}")

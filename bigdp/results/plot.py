@@ -123,7 +123,7 @@ class Drawing:
 
     def _outline_fields(self) -> dict[str, list[np.ndarray]]:
         """The target and the obstacle on the figure's nodes: once, or at each time if they move."""
-        surfaces, fields = self.source.surfaces, {}
+        surfaces, fields = self.source.fields, {}
         for name in filter(surfaces.named.__contains__, traces.OUTLINE_COLOURS):
             surface = surfaces.named[name]
             section = self.section.only_along(surface.axes)

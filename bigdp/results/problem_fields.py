@@ -1,14 +1,14 @@
 """The target, the obstacle and the values at time 0, read like the answer itself."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bigdp.errors import StoreError
 from bigdp.model.fields import ArrayField, Field
 from bigdp.model.problem import TracedProblem
+from bigdp.model.reachability import start_and_postprocess
 from bigdp.results.interpolate import Interpolator
 from bigdp.results.nodes import Nodes, Selection, as_array
 from bigdp.store.reader import Answer
@@ -21,8 +21,10 @@ class Formula:
     """A field that is an expression. `axes` are those it depends on, and `t` is the time that user functions see."""
 
     def __init__(self, expression: Expr, answer: Answer) -> None:
-        self._grid, self._evaluate = answer.header.grid, Evaluator([expression])
-        self.axes, self.moves = axes_of(expression), "t" in expression.symbols
+        self.axes = axes_of(expression)
+        self.moves = "t" in expression.symbols
+        self._grid = answer.header.grid
+        self._evaluate = Evaluator([expression])
 
     def at(self, points: np.ndarray, t: float) -> np.ndarray:
         return np.broadcast_to(self._evaluate({"t": t, **named("x", points.T)})[0], len(points))
@@ -66,7 +68,7 @@ class Tabulated:
         return self._nodes.read(0, selections)
 
 
-Surface = Formula | Tabulated
+ReadableField = Formula | Tabulated
 
 
 class ProblemFields:
@@ -74,29 +76,29 @@ class ProblemFields:
 
     def __init__(self, answer: Answer, problem: TracedProblem | None) -> None:
         fields = _stored(answer) if problem is None else problem.fields
-        self.named: dict[str, Surface] = {
+        self.named: dict[str, ReadableField] = {
             name: Formula(field, answer) if isinstance(field, Expr) else Tabulated(field, answer)
             for name, field in fields.items()
         }
         given = [name for name in ("target", "obstacle", "initial") if name in answer.header.identity]
         self.knows_start = bool(fields) and all(name in fields for name in given)
         self._forward = answer.header.description["settings"].get("direction") == "forward"
+        start, _ = start_and_postprocess(fields, tube=False)
+        self._start_fields = start.symbols
+        self._evaluate_start = Evaluator([start])
 
     def clock(self, duration: float) -> float:
         """The time that user functions see at this duration."""
         return duration if self._forward else -duration
 
     def take_start(self, flat: np.ndarray) -> np.ndarray:
-        return self._start("take", flat)
+        return self._start(lambda field: field.take(flat, 0.0))
 
     def read_start(self, selections: Sequence[Selection]) -> np.ndarray:
-        return self._start("read", selections)
+        return self._start(lambda field: field.read(selections, 0.0))
 
-    def _start(self, method: str, nodes: Any) -> np.ndarray:
-        values = getattr(self.named.get("initial", self.named["target"]), method)(nodes, 0.0)
-        if "obstacle" in self.named:
-            return np.maximum(values, -getattr(self.named["obstacle"], method)(nodes, 0.0))
-        return values
+    def _start(self, read: Callable[[ReadableField], np.ndarray]) -> np.ndarray:
+        return self._evaluate_start({name: read(self.named[name]) for name in self._start_fields})[0]
 
 
 def _stored(answer: Answer) -> dict[str, Field]:

@@ -13,13 +13,15 @@ from bigdp.model.problem import TracedProblem
 from bigdp.model.value_iteration import TracedValueIteration
 from bigdp.results import export, summary
 from bigdp.results.arrival import arrival_time
-from bigdp.results.feedback import FeedbackPolicy, Game
+from bigdp.results.feedback import FeedbackPolicy, GameProblem, Side
+from bigdp.results.given_inputs import nominal_rows
+from bigdp.results.guide import Solver
 from bigdp.results.interpolate import Interpolator
 from bigdp.results.policy import Policy
 from bigdp.results.section import Section
 from bigdp.results.source import Source
 from bigdp.results.states import States
-from bigdp.results.trajectory import Trajectory, input_rows
+from bigdp.results.trajectory import PathOptions, Trajectory
 from bigdp.results.trajectory_builder import TrajectoryBuilder
 from bigdp.results.values import Values
 from bigdp.store.reader import Answer
@@ -42,12 +44,15 @@ class Result:
     `outside` says what a state beyond the grid gives: "error", "clamp" or "nan". `at` maps axes to coordinates.
     """
 
-    def __init__(self, answer: Answer, problem: TracedProblem | None) -> None:
+    def __init__(self, answer: Answer, problem: TracedProblem | None, solver: Solver | None = None) -> None:
         if not answer.frames:
             raise StoreError(f"{answer.path} is unfinished and holds no values yet. Run the solve again to resume it.")
         self._source = source = Source(answer, problem)
-        source.warn_if_unfinished(stacklevel=3)
-        self.grid, self.steps, self.converged = source.grid, answer.mark.steps, answer.mark.converged
+        self._solver = solver
+        source.warn_if_unfinished()
+        self.grid = source.grid
+        self.steps = answer.mark.steps
+        self.converged = answer.mark.converged
         self.times = None if answer.times is None else np.array(answer.times)
         self.finished: bool = answer.finished
         self.error_bound: float | None = answer.mark.details.get("error_bound")
@@ -57,11 +62,13 @@ class Result:
     def value(self, states: Any, time: float | None = None, *, outside: str = "error") -> Any:
         """Multilinear between nodes, and linear between kept times. Infinite in a cell with an infinite corner."""
         given = States(self.grid, states, outside)
+        self._source.warn_if_far_apart(given.points, time)
         return given.shaped(self._interpolator.value(given.points, self._source.blend(time)))
 
     def gradient(self, states: Any, time: float | None = None, *, outside: str = "error") -> np.ndarray:
         """Central differences, interpolated; one-sided at an edge and next to infinity, and zero within it."""
         given = States(self.grid, states, outside)
+        self._source.warn_if_far_apart(given.points, time)
         return given.shaped(self._interpolator.gradient(given.points, self._source.blend(time)))
 
     def control(self, states: Any, time: float | None = None, *, outside: str = "error") -> np.ndarray:
@@ -70,7 +77,7 @@ class Result:
             return self._optimal("control", states, time, outside)
         self._source.time(time)
         given = States(self.grid, states, outside)
-        return given.shaped(self._policy.actions(given.points))
+        return given.shaped(self._greedy_policy.actions(given.points))
 
     def disturbance(self, states: Any, time: float | None = None, *, outside: str = "error") -> np.ndarray:
         """The worst disturbance with `time` left."""
@@ -82,14 +89,18 @@ class Result:
     ) -> np.ndarray:  # fmt: skip
         """`nominal` where the value is more than `margin` on the control's side of zero; elsewhere the optimum.
 
-        By default the margin is the change in the value over one cell.
+        By default the margin is the change in the value over one cell. A nominal control outside the system's set is
+        moved to the nearest one inside it, with a warning.
         """
         margin = self._checked_margin(margin)
-        steering, given, time = self._steering, States(self.grid, states, outside), self._source.time(time)
-        nominal = input_rows(nominal, len(given.points), len(steering.problem.game.control), "nominal")
-        differences = steering.differences(given.points, time)
-        optimal = steering.inputs("control", given.points, time, steering.slopes("control", differences))
-        return given.shaped(np.where(steering.is_safe(differences, margin)[:, None], nominal, optimal))
+        policy = self._feedback
+        given = States(self.grid, states, outside)
+        time = self._source.time(time)
+        nominal = nominal_rows(nominal, len(given.points), policy.problem.system.control.choices)
+        self._source.warn_if_far_apart(given.points, time)
+        differences = policy.differences(given.points, time)
+        optimal = policy.inputs("control", given.points, time, policy.slopes("control", differences))
+        return given.shaped(np.where(policy.is_safe(differences, margin)[:, None], nominal, optimal))
 
     def trajectory(
         self, start: Any, *, duration: float | None = None, disturbance: Any = None, nominal: Any = None,
@@ -102,16 +113,17 @@ class Result:
         nominal: a control in the same form, passed through the filter of `safe_control` with `margin`.
         step: the time for which inputs are held; by default a quarter of a cell's worth.
         refine: where the kept values are a poor guide and the problem is small, solve it again in RAM for a better one.
+            That solve keeps to the `memory` and `threads` given to `solve` or `open`, and shows in their `progress`.
         seed: for an MDP's random outcomes.
         """
-        given, refine = States(self.grid, start, name="start"), checks.flag(refine, "refine")
+        given = States(self.grid, start, name="start")
+        refine = checks.flag(refine, "refine")
         if not given.single:
             raise InputError(f"start holds {len(given.points)} states, but must be one; call trajectory() for each.")
-        options = {"disturbance": disturbance, "nominal": nominal, "margin": margin, "step": step}
         if self._source.kind == "value_iteration":
-            self._refuse(**options)
+            self._refuse(disturbance=disturbance, nominal=nominal, margin=margin, step=step)
             seed = None if seed is None else checks.whole(seed, "seed", at_least=0)
-            return self._policy.path(given.points[0], duration, seed)
+            return self._greedy_policy.path(given.points[0], duration, seed)
         self._refuse(seed=seed)
         if nominal is None and margin is not None:
             raise InputError("margin is given without a nominal control to filter; give both, or neither.")
@@ -120,9 +132,7 @@ class Result:
         duration = None if duration is None else checks.number(duration, "duration", at_least=0)
         margin = None if nominal is None else self._checked_margin(margin)
         step = None if step is None else checks.number(step, "step", above=0)
-        return self._pilot.path(
-            given.points[0], duration, refine, disturbance=disturbance, nominal=nominal, margin=margin, step=step
-        )
+        return self._paths.path(given.points[0], duration, refine, PathOptions(disturbance, nominal, margin, step))
 
     def arrival_time(self, *, at: Any = None, time: float | None = None) -> np.ndarray:
         """For each node, the least duration whose tube holds it, linear between kept times; inf if none to `time`."""
@@ -145,7 +155,7 @@ class Result:
 
     def to_xarray(self) -> "xarray.DataArray":
         """The values, labelled and backed by dask."""
-        self._source.warn_if_unfinished(stacklevel=2)
+        self._source.warn_if_unfinished()
         return export.to_xarray(self._source, self.values)
 
     def export(
@@ -153,8 +163,9 @@ class Result:
         overwrite: bool = False,
     ) -> Path:  # fmt: skip
         """Write the values, a slice or a projection to .npy, .mat or compressed .zarr; without `time`, at all times."""
-        self._source.warn_if_unfinished(stacklevel=2)
-        section, time = Section.of(self.grid, axes, at, project), None if time is None else self._source.time(time)
+        self._source.warn_if_unfinished()
+        section = Section.of(self.grid, axes, at, project)
+        time = None if time is None else self._source.time(time)
         return export.Export(self._source, section, time).write(path, overwrite)
 
     def plot(
@@ -186,10 +197,12 @@ class Result:
     def _repr_html_(self) -> str:
         return summary.as_html(self._source)
 
-    def _optimal(self, player: str, states: Any, time: float | None, outside: str) -> np.ndarray:
-        steering, given, time = self._steering, States(self.grid, states, outside), self._source.time(time)
-        slopes = steering.slopes(player, steering.telling_differences(given.points, time))
-        return given.shaped(steering.inputs(player, given.points, time, slopes))
+    def _optimal(self, side: Side, states: Any, time: float | None, outside: str) -> np.ndarray:
+        policy = self._feedback
+        given = States(self.grid, states, outside)
+        time = self._source.time(time)
+        slopes = policy.slopes(side, policy.informative_differences(given.points, time))
+        return given.shaped(policy.inputs(side, given.points, time, slopes))
 
     def _problem(self) -> TracedProblem:
         if self._source.problem is None:
@@ -200,21 +213,21 @@ class Result:
         return self._source.problem
 
     @cached_property
-    def _policy(self) -> Policy:
+    def _greedy_policy(self) -> Policy:
         problem = self._problem()
         assert isinstance(problem, TracedValueIteration)
         return Policy(problem, self._interpolator)
 
     @cached_property
-    def _steering(self) -> FeedbackPolicy:
+    def _feedback(self) -> FeedbackPolicy:
         problem = self._problem()
-        if not isinstance(problem, Game):
+        if not isinstance(problem, GameProblem):
             raise InputError("An MDP has no disturbance: its chance is in its transitions. Use control().")
-        return FeedbackPolicy(problem, self._source.nodes, self._source.times, self._source.surfaces)
+        return FeedbackPolicy(problem, self._source.history)
 
     @cached_property
-    def _pilot(self) -> TrajectoryBuilder:
-        return TrajectoryBuilder(self._source, self._steering)
+    def _paths(self) -> TrajectoryBuilder:
+        return TrajectoryBuilder(self._source, self._feedback, self._solver)
 
     def _checked_margin(self, margin: Any) -> float | None:
         if self._source.kind != "reachability":

@@ -68,6 +68,16 @@ class Section:
     def projected(self) -> list[int]:
         return [axis for axis in range(self.grid.ndim) if axis not in self.kept and axis not in self.pinned]
 
+    def states(self, flat: np.ndarray) -> np.ndarray:
+        """The states at these positions in the flattened section, at random along any projected axes."""
+        states = np.random.default_rng(0).uniform(self.grid.lower, self.grid.upper, (len(flat), self.grid.ndim))
+        for axis, coordinate in self.pinned.items():
+            states[:, axis] = coordinate
+        indices = np.unravel_index(flat, self.shape) if self.kept else ()
+        for axis, coordinates, index in zip(self.kept, self.coordinates, indices):
+            states[:, axis] = coordinates[index]
+        return states
+
     def thinned(self, most: int) -> "Section":
         """With at most so many nodes along each kept axis, both ends among them."""
         kept = {

@@ -1,31 +1,46 @@
 """An answer together with what is known of its problem: what queries, exports and figures all start from."""
 
-import warnings
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bigdp.errors import InputError
+from bigdp.errors import InputError, warn
 from bigdp.model import checks
 from bigdp.model.problem import TracedProblem
+from bigdp.results.history import History
 from bigdp.results.nodes import Nodes, Selection
 from bigdp.results.problem_fields import ProblemFields
 from bigdp.results.section import Section
 from bigdp.results.states import Blend, blend, checked_time
 from bigdp.store.reader import Answer
 
+_JUDGED_NODES = 256
+
 
 class Source:
+    """An answer, its description, and its problem if that was given."""
+
     def __init__(self, answer: Answer, problem: TracedProblem | None) -> None:
-        self.answer, self.problem, self.nodes = answer, problem, Nodes(answer)
-        self.grid, self.times, description = self.nodes.grid, answer.times, answer.header.description
-        self.kind, self.name, self.settings = description["kind"], description["name"], description["settings"]
+        description = answer.header.description
+        self.answer = answer
+        self.problem = problem
+        self.nodes = Nodes(answer)
+        self.grid = self.nodes.grid
+        self.times = answer.times
+        self.kind = description["kind"]
+        self.name = description["name"]
+        self.settings = description["settings"]
 
     @cached_property
-    def surfaces(self) -> ProblemFields:
+    def fields(self) -> ProblemFields:
         return ProblemFields(self.answer, self.problem)
+
+    @cached_property
+    def history(self) -> History:
+        return History(self.answer, self.nodes, self.fields)
 
     def time(self, time: Any) -> float:
         """The time that a caller means: by default the last. It is 0 where the answer has no times."""
@@ -41,8 +56,16 @@ class Source:
     def blend(self, time: Any) -> Blend:
         return blend(self.times or (0.0,), self.time(time))
 
+    def warn_if_far_apart(self, points: np.ndarray, time: Any) -> None:
+        """For a query at these points, if its time lies between kept times that are a poor guide to it."""
+        if len(self.blend(time)) > 1:
+            self.history.warn_if_far_apart(points, self.time(time), "List this time in `times`, or keep more times.")
+
     def read(self, section: Section, time: Any) -> np.ndarray:
         frames = self.blend(time)
+        if len(frames) > 1:
+            some = np.random.default_rng(0).integers(math.prod(section.shape), size=_JUDGED_NODES)
+            self.warn_if_far_apart(section.states(some), time)
 
         def reader(selections: Sequence[Selection]) -> np.ndarray:
             if len(frames) == 1:
@@ -73,7 +96,6 @@ class Source:
                 "to resume it."
             )
 
-    def warn_if_unfinished(self, stacklevel: int) -> None:
+    def warn_if_unfinished(self) -> None:
         if not self.answer.finished:
-            message = f"{self.answer.path} is {self.caveat}. Run the solve again to resume it."
-            warnings.warn(message, stacklevel=stacklevel + 1)
+            warn(f"{self.answer.path} is {self.caveat}. Run the solve again to resume it.")

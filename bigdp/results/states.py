@@ -28,18 +28,21 @@ class States:
             self.points = np.minimum(np.maximum(wrapped, lower), upper)
             beyond = ~(np.abs(self.points - wrapped) <= _ROUNDING * np.maximum(upper, -lower))
         self._missing = None
-        if beyond.any():
-            faults = np.isnan(self.points) if outside == "clamp" else beyond
-            if outside == "nan":
-                self._missing = beyond.any(axis=1)
-                self.points[self._missing] = lower
-            elif faults.any():
-                row, axis = np.argwhere(faults)[0]
-                remedy = ' Give outside="clamp" or outside="nan" to allow that.' if name == "states" else ""
-                raise InputError(
-                    f"{name if self.single else f'{name}[{row}]'} has {grid.names[axis]} = {given[row, axis]:g}, "
-                    f"outside the grid's {lower[axis]:g} to {upper[axis]:g}.{remedy}"
-                )
+        if not beyond.any():
+            return
+        if outside == "nan":
+            self._missing = beyond.any(axis=1)
+            self.points[self._missing] = lower
+            return
+        faults = np.isnan(self.points) if outside == "clamp" else beyond
+        if faults.any():
+            row, axis = np.argwhere(faults)[0]
+            label = name if self.single else f"{name}[{row}]"
+            remedy = ' Give outside="clamp" or outside="nan" to allow that.' if name == "states" else ""
+            raise InputError(
+                f"{label} has {grid.names[axis]} = {given[row, axis]:g}, outside the grid's {lower[axis]:g} to "
+                f"{upper[axis]:g}.{remedy}"
+            )
 
     def shaped(self, rows: np.ndarray) -> Any:
         """One row per state, as the caller expects it back."""

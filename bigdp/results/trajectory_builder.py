@@ -1,63 +1,84 @@
 """Choosing what steers a path, and holding the path to what the value promises."""
 
 import math
-import warnings
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from bigdp.errors import warn
 from bigdp.model.reachability import TracedReachability
 from bigdp.model.time_to_reach import TracedTimeToReach
 from bigdp.results.feedback import FeedbackPolicy
-from bigdp.results.refine import as_tube, with_more_times
+from bigdp.results.guide import Solver, as_tube, with_more_times
 from bigdp.results.source import Source
-from bigdp.results.trajectory import Simulation, Trajectory
+from bigdp.results.trajectory import PATIENCE, PathOptions, Simulation, Trajectory
 
-_LATE = 1.05
+_LATE = 1.05  # a time-to-reach path that takes this many times its promise has met a jump in the value
+_UNNOTICED_DEPTH = 0.1  # in cells: a shortest path touches the obstacle, and holding inputs for a step costs this much
 
 
 class TrajectoryBuilder:
-    def __init__(self, source: Source, steering: FeedbackPolicy) -> None:
-        self._source, self._steering = source, steering
+    """Makes a result's paths, and keeps any guide that it solved for them. Without a solver there is no guide."""
+
+    def __init__(self, source: Source, policy: FeedbackPolicy, solver: Solver | None) -> None:
+        self._source = source
+        self._policy = policy
+        self._solver = solver
         self._tube: FeedbackPolicy | None = None
 
-    def path(self, start: np.ndarray, duration: float | None, refine: bool, **options: Any) -> Trajectory:
-        """`options` are those of Simulation."""
-        steering, is_filtered = self._steering, options["nominal"] is not None
-        is_left_alone = duration is None and not is_filtered and options["disturbance"] is None
-        promised = float(steering.value(start[None], steering.times[-1])[0])
+    def path(self, start: np.ndarray, duration: float | None, refine: bool, options: PathOptions) -> Trajectory:
+        policy = self._policy
+        is_filtered = options.nominal is not None
+        is_optimal_play = duration is None and not is_filtered and options.disturbance is None
+        is_time_to_reach = isinstance(policy.problem, TracedTimeToReach)
+        value = float(policy.value(start[None], policy.times[-1])[0])
         # A steady tube's filter reads the horizon alone, so more times would not help it.
-        guide = self._refined if refine and not (steering.is_nested and is_filtered) else steering
-        path = Simulation(guide, **options).run(start, duration)
-        is_timed = isinstance(steering.problem, TracedTimeToReach)
-        if is_timed and refine and is_left_alone and (path.arrival is None or path.arrival > _LATE * promised):
-            path = self._earlier(path, start, options)
-        if (
-            is_left_alone
-            and steering.reaches
-            and steering.is_tube
-            and path.arrival is None
-            and (is_timed or promised < 0)
-        ):
-            warnings.warn(
+        wants_more_times = refine and not (policy.is_nested and is_filtered)
+        path, depth = self._run(self._with_more_times if wants_more_times else policy, start, duration, options)
+        if is_time_to_reach and refine and is_optimal_play and (path.arrival is None or path.arrival > _LATE * value):
+            needed = PATIENCE * max(policy.finite_corners(start), default=0) if path.arrival is None else path.arrival
+            if tube := self._tube_for(needed):
+                other = self._run(tube, start, None, options)
+                path, depth = min((path, depth), other, key=lambda run: _arrival(run[0]))
+        is_promised = is_optimal_play and policy.reaches and policy.is_tube and (is_time_to_reach or value < 0)
+        if is_promised and path.arrival is None:
+            remedy = "Use" if is_time_to_reach else "Keep more times, or use"
+            warn(
                 f"The value promises that this start reaches the target, but its path did not (it ended by: "
-                f"{path.reason}). {'Use' if is_timed else 'Keep more times, or use'} a finer or wider grid.",
-                stacklevel=3,
+                f"{path.reason}). {remedy} a finer or wider grid."
+            )
+        elif path.reason != "obstacle" and depth > _UNNOTICED_DEPTH:
+            warn(
+                f"The path cuts {depth:.2f} of a cell into the obstacle, whose edge the grid places only roughly. "
+                "Enlarge the obstacle by a cell, or use a finer grid."
             )
         return path
 
-    @cached_property
-    def _refined(self) -> FeedbackPolicy:
-        problem = self._steering.problem
-        return (isinstance(problem, TracedReachability) and with_more_times(self._source, problem)) or self._steering
+    def _run(
+        self, guide: FeedbackPolicy, start: np.ndarray, duration: float | None, options: PathOptions
+    ) -> tuple[Trajectory, float]:
+        """A path, and how many cells deep it went into the obstacle."""
+        simulation = Simulation(guide, options)
+        path = simulation.run(start, duration)
+        return replace(path, refined=guide is not self._policy), simulation.deepest
 
-    def _earlier(self, path: Trajectory, start: np.ndarray, options: dict[str, Any]) -> Trajectory:
-        """This time-to-reach path, or the one that a tube gives if that arrives sooner."""
-        problem, needed = self._steering.problem, float(path.times[-1])
+    @cached_property
+    def _with_more_times(self) -> FeedbackPolicy:
+        problem = self._policy.problem
+        if self._solver is None or not isinstance(problem, TracedReachability):
+            return self._policy
+        return with_more_times(self._source, problem, self._solver) or self._policy
+
+    def _tube_for(self, duration: float) -> FeedbackPolicy | None:
+        """The time to reach as a tube that covers this duration. Its horizon is rounded up, to serve later paths."""
+        problem = self._policy.problem
         assert isinstance(problem, TracedTimeToReach)
-        if needed > 0 and (self._tube is None or self._tube.times[-1] < needed):
+        if self._solver and duration > 0 and (self._tube is None or self._tube.times[-1] < duration):
             self._tube = None  # freed before the next is made
-            self._tube = as_tube(self._source, problem, 2.0 ** math.ceil(math.log2(needed)))
-        other = path if self._tube is None else Simulation(self._tube, **options).run(start, None)
-        return other if other.arrival is not None and other.arrival < (path.arrival or math.inf) else path
+            self._tube = as_tube(self._source, problem, 2.0 ** math.ceil(math.log2(duration)), self._solver)
+        return self._tube
+
+
+def _arrival(path: Trajectory) -> float:
+    return math.inf if path.arrival is None else path.arrival

@@ -12,15 +12,19 @@ from bigdp.results.nodes import Nodes, boxes, check_room
 
 _REMEDY = "Index a smaller part of `values`, or use project(), export() or to_xarray(), which stream."
 _BLOCK_NODES = 2**22
+_SCATTERED_BYTES = 64  # for each value read: it, and the index arrays that find it
 
 
 class Values(NDArrayOperatorsMixin):
     """Read-only, and indexed like a numpy array. Arithmetic and numpy functions load all of it."""
 
     def __init__(self, nodes: Nodes, frames: int | None) -> None:
-        self._nodes, self._has_times = nodes, frames is not None
+        self._nodes = nodes
+        self._has_times = frames is not None
         self.shape = nodes.grid.shape if frames is None else (frames, *nodes.grid.shape)
-        self.dtype, self.ndim, self.size = nodes.dtype, len(self.shape), math.prod(self.shape)
+        self.dtype = nodes.dtype
+        self.ndim = len(self.shape)
+        self.size = math.prod(self.shape)
         self.nbytes = self.size * self.dtype.itemsize
 
     def __len__(self) -> int:
@@ -61,8 +65,10 @@ class Values(NDArrayOperatorsMixin):
         like = np.broadcast_to(False, self.shape)[parts]  # numpy checks the key and works out the shape
         check_room(like.size * self.dtype.itemsize, _REMEDY)
         given = [part for part in parts if part is not None]
-        gap = given.index(...) if ... in given else len(given)
-        given[gap : gap + 1] = [slice(None)] * (self.ndim - len(given) + (... in given))
+        if ... not in given:
+            given.append(...)
+        gap = given.index(...)
+        given[gap : gap + 1] = [slice(None)] * (self.ndim - len(given) + 1)
         picked = [range(length)[part] for length, part in zip(self.shape, given)]
         selections = [range(nodes, nodes + 1) if isinstance(nodes, int) else nodes for nodes in picked]
         frames = selections.pop(0) if self._has_times else range(1)
@@ -74,7 +80,7 @@ class Values(NDArrayOperatorsMixin):
     def _scattered(self, parts: tuple[Any, ...]) -> Any:
         """Index arrays and masks. The key is applied to each axis's node numbers, so the rules are numpy's own."""
         like = np.broadcast_to(False, self.shape)[parts]
-        check_room(like.size * 64, _REMEDY)
+        check_room(like.size * _SCATTERED_BYTES, _REMEDY)
         flat = np.zeros(like.shape, np.int64)
         for length, numbers_along in zip(self.shape, np.indices(self.shape, sparse=True)):
             flat = flat * length + np.broadcast_to(numbers_along, self.shape)[parts]

@@ -69,7 +69,8 @@ def test_the_worst_disturbance_and_the_users():
         assert result.trajectory([-1, 0], disturbance=disturbance).arrival == pytest.approx(2.6 / speed, rel=0.01)
     short = result.trajectory([-1, 0], duration=1, step=0.1)
     assert (short.reason, short.arrival, short.times[-1], len(short.times)) == ("duration", None, 1, 11)
-    assert result.trajectory([-1, 0], disturbance=[-5, 0]).reason == "left the grid"
+    with pytest.warns(UserWarning, match="outside the system's disturbances"):
+        assert result.trajectory([-1, 0], disturbance=[-5, 0]).reason == "left the grid"
     assert result.trajectory([2, 0]).times.tolist() == [0]
     for bad in ({"disturbance": [1, 2, 3]}, {"duration": -1}, {"step": 0}, {"margin": 1}, {"seed": 1}):
         with pytest.raises(InputError, match=next(iter(bad))):
