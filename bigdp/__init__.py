@@ -3,7 +3,7 @@
 import importlib as _importlib
 
 from bigdp import shapes, systems
-from bigdp.errors import BigdpError, Stopped
+from bigdp.errors import BigdpError, BigdpWarning, Stopped
 from bigdp.model.grid import Grid
 from bigdp.model.mdp import MDP
 from bigdp.model.reachability import Reachability
@@ -19,6 +19,7 @@ from bigdp.version import VERSION as __version__
 __all__ = [
     "Ball",
     "BigdpError",
+    "BigdpWarning",
     "Box",
     "Finite",
     "Grid",

@@ -1,6 +1,13 @@
-"""Every error that bigdp raises on purpose, and its warning."""
+"""Every error that bigdp raises on purpose, and how its warnings reach the user."""
 
+import inspect
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+_NOT_THE_USERS = ("bigdp", "contextlib", "functools")  # packages whose frames lie between a call and its warning
 
 
 class BigdpError(Exception):
@@ -27,6 +34,54 @@ class BigdpWarning(UserWarning):
     """The answer may not be the one that was meant."""
 
 
-def warn(message: str) -> None:
+class ConvergenceWarning(BigdpWarning, RuntimeWarning):
+    """A solver gave up before it met its tolerance."""
+
+
+@dataclass
+class WarningLog:
+    """The distinct warnings of one solve, in order."""
+
+    shown: bool  # whether they also go to Python's warnings
+    messages: list[str] = field(default_factory=list)
+    on_new: Callable[[], None] | None = None
+
+
+_log: ContextVar[WarningLog | None] = ContextVar("warning_log", default=None)
+
+
+@contextmanager
+def collecting_warnings(*, shown: bool = True) -> Iterator[WarningLog]:
+    """Log what this thread warns of. Such blocks nest, and one that is not `shown` also hides those inside it."""
+    outer = _log.get()
+    log = WarningLog(shown and (outer is None or outer.shown))
+    token = _log.set(log)
+    try:
+        yield log
+    finally:
+        _log.reset(token)
+
+
+def warn(message: str, category: type[BigdpWarning] = BigdpWarning) -> None:
     """Tell the user that the answer is in doubt. The message names the cause and the remedy."""
-    warnings.warn(message, BigdpWarning, stacklevel=3)
+    log = _log.get() or WarningLog(shown=True)
+    if message in log.messages:
+        return
+    log.messages.append(message)
+    if log.on_new is not None:
+        log.on_new()
+    if log.shown:
+        # With no registry, Python does not hide the same warning from the next solve on the same line.
+        file, line, module = _users_line()
+        warnings.warn_explicit(message, category, file, line, module)
+
+
+def _users_line() -> tuple[str, int, str]:
+    """The file, line and module of the innermost call from outside bigdp."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        module = str(frame.f_globals.get("__name__"))
+        if module.partition(".")[0] not in _NOT_THE_USERS:
+            return frame.f_code.co_filename, frame.f_lineno, module
+        frame = frame.f_back
+    return "<unknown>", 0, "bigdp"

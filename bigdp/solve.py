@@ -14,7 +14,7 @@ from bigdp.engine.progress import choose_progress
 from bigdp.engine.resources import local_resources
 from bigdp.engine.run_record import recording
 from bigdp.engine.watch import Watch
-from bigdp.errors import InputError
+from bigdp.errors import InputError, collecting_warnings, warn
 from bigdp.methods.choose import Method, method_for
 from bigdp.methods.in_memory import InMemorySolver
 from bigdp.model import checks
@@ -23,7 +23,7 @@ from bigdp.results.result import Result
 from bigdp.store.durable import reporting_failures
 from bigdp.store.metadata import Header
 from bigdp.store.paths import Paths
-from bigdp.store.reader import read_contents, read_identity
+from bigdp.store.reader import read_contents, read_identity, stored_warnings
 from bigdp.store.writer import check_free, clear_leftovers, is_unfinished_overwrite, open_writer, resumable
 from bigdp.units import format_bytes, format_seconds, parse_bytes, parse_seconds
 
@@ -51,18 +51,22 @@ def solve(
     watch = Watch(every, limit)
     _check_options(store, memory, threads, progress, overwrite, checkpoint_every=every, max_time=limit, client=client)
     paths = None if store is None else Paths.of(store)
-    traced = _traced_to_solve(problem, paths, overwrite)
-    identity, display = traced.identity(), choose_progress(progress)
     settings = {"checkpoint_every": every, "max_time": limit, "overwrite": overwrite}
     # A cluster's memory and threads are those of its workers, not of this process.
     solver = InMemorySolver(memory, threads, progress) if client is None else InMemorySolver(None, None, progress)
-    with ExitStack() as stack:
+    with collecting_warnings() as log, ExitStack() as stack:
+        traced = _traced_to_solve(problem, paths, overwrite)
+        identity = traced.identity()
+        problem_warnings = list(log.messages)
+        display = choose_progress(progress)
         stack.callback(display.close)
         existing = None
         if paths:
             stack.enter_context(reporting_failures(paths.root))
             overwrite = overwrite and not is_unfinished_overwrite(paths, identity, traced.times)
             existing = resumable(paths, identity, traced.times, overwrite)
+            if existing:
+                _repeat_warnings(paths, retraced=True)
             if existing and existing.finished and existing.record.times == traced.times:
                 existing.check_sizes()
                 clear_leftovers(existing)
@@ -84,7 +88,7 @@ def solve(
         writer = stack.enter_context(open_writer(paths, header, traced.times, overwrite)) if paths else None
         context = RunContext(header, traced.times, writer, watch, display, cluster)
         settings |= {"memory": resources.memory, "threads": resources.threads, "workers": resources.workers}
-        with recording(context, chosen, settings):
+        with recording(context, replace(chosen, warnings=tuple(log.messages)), settings, log, problem_warnings):
             _run(method, chosen, plan_inputs, context)
         answer = read_contents(paths.root).answer() if paths else context.answer_in_memory()
     return Result(answer, traced, solver)
@@ -99,13 +103,15 @@ def plan(
     If the solve would stream, the disk is timed for a moment, at `store` or else in the current folder. `workers`
     plans for a cluster of that many machines, each with this memory, these threads and a disk as fast as this one.
     """
-    traced = _traced_to_plan(problem, None if store is None else Paths.of(store))
-    method = method_for(traced)
     resources = replace(
         local_resources(memory, threads), workers=1 if workers is None else checks.whole(workers, "workers")
     )
-    chunking, every = choose_chunking(traced.grid.shape, traced.dtype), _seconds(checkpoint_every, "checkpoint_every")
-    chosen = method.plan(PlanInputs(chunking, resources, True, workers is not None, every))
+    every = _seconds(checkpoint_every, "checkpoint_every")
+    with collecting_warnings() as log:
+        traced = _traced_to_plan(problem, None if store is None else Paths.of(store))
+        chunking = choose_chunking(traced.grid.shape, traced.dtype)
+        chosen = method_for(traced).plan(PlanInputs(chunking, resources, True, workers is not None, every))
+    chosen = replace(chosen, warnings=tuple(log.messages))
     return (
         chosen.on_disk(measure_speed(Path.cwd() if store is None else Paths.of(store).root))
         if chosen.streamed
@@ -123,13 +129,20 @@ def open(
     """
     _check_options(store, memory, threads, progress, overwrite=False)
     contents = read_contents(store)
-    traced = None if problem is None else _as_stored(problem, contents.header.identity).traced()
-    if traced and (differences := contents.header.differences(traced.identity())):
-        raise InputError(
-            f"{contents.paths.root} holds another problem. It differs in: {'; '.join(differences)}. Give the problem "
-            "that was solved, or none."
-        )
+    with collecting_warnings():
+        traced = None if problem is None else _as_stored(problem, contents.header.identity).traced()
+        if traced and (differences := contents.header.differences(traced.identity())):
+            raise InputError(
+                f"{contents.paths.root} holds another problem. It differs in: {'; '.join(differences)}. Give the "
+                "problem that was solved, or none."
+            )
+        _repeat_warnings(contents.paths, retraced=traced is not None)
     return Result(contents.answer(), traced, InMemorySolver(memory, threads, progress))
+
+
+def _repeat_warnings(paths: Paths, *, retraced: bool) -> None:
+    for message in stored_warnings(paths, retraced=retraced):
+        warn(message)
 
 
 def _as_stored(problem: Problem, identity: dict[str, Any]) -> Problem:

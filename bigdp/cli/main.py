@@ -29,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with ExitStack() as stack:
         if args.command == "solve":
             stack.enter_context(exits.stopping_on_signals(last_act=argv is None))
+        if args.command != "odp":  # a script's warnings keep their file and line
             stack.enter_context(warnings.catch_warnings())
             warnings.showwarning = _show_warning
         return _run(args)

@@ -9,7 +9,7 @@ from typing import Any
 
 from bigdp.cli.config import checked_setting, load
 from bigdp.cli.scheduler import connect
-from bigdp.errors import InputError
+from bigdp.errors import InputError, collecting_warnings
 from bigdp.model import checks
 from bigdp.model.problem import Problem
 from bigdp.solve import plan, solve
@@ -58,7 +58,7 @@ def run_plan(args: argparse.Namespace) -> int:
     if "scheduler" in settings and workers is None:
         raise InputError(f"{args.problem}: run.scheduler is set, but a plan does not ask it; add --workers N.")
     bearing = {key: settings.get(key) for key in ("store", "memory", "threads", "checkpoint_every")}
-    with _naming_the_file(args.problem):
+    with _naming_the_file(args.problem), collecting_warnings(shown=args.json):  # the table lists them itself
         chosen = plan(problem, workers=workers, **bearing)
     print(json.dumps(chosen.to_dict(), indent=2) if args.json else chosen)
     return 0

@@ -21,7 +21,8 @@ def add_status_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_status(args: argparse.Namespace) -> int:
     status = read_status(args.store)
-    lines = "\n".join(f"{name:<11} {text}" for name, text in _rows(status).items())
+    warnings = [("warning", message) for message in status.get("warnings", ())]
+    lines = "\n".join(f"{name:<11} {text}" for name, text in [*_rows(status).items(), *warnings])
     print(json.dumps(status, indent=2) if args.json else lines)
     return 0
 

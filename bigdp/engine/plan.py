@@ -55,6 +55,7 @@ class Plan:
     strategy: str
     schedule: Any = field(repr=False, compare=False)  # the method's own
     disk_speed: DiskSpeed = DiskSpeed()
+    warnings: tuple[str, ...] = ()  # those that are known before solving
 
     @property
     def disk_seconds(self) -> float:
@@ -75,6 +76,7 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         figures = {name: value for name, value in vars(self).items() if name not in ("schedule", "disk_speed")}
+        figures["warnings"] = list(self.warnings)
         return figures | {name: getattr(self, name) for name in ("disk_seconds", "seconds", "limited_by")}
 
     def __str__(self) -> str:
@@ -90,7 +92,8 @@ class Plan:
             "bytes moved": f"{format_bytes(self.bytes_read)} read, {format_bytes(self.bytes_written)} written",
             "estimated time": f"{format_seconds(self.seconds)}, limited by {self.limited_by.replace('cpu', 'CPU')}",
         }
-        return "\n".join(f"{name:<15} {text}" for name, text in rows.items())
+        warnings = [("warning", message) for message in self.warnings]
+        return "\n".join(f"{name:<15} {text}" for name, text in [*rows.items(), *warnings])
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))

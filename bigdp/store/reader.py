@@ -121,6 +121,7 @@ def read_status(store: Any) -> dict[str, Any]:
         status |= {"steps_done": record.mark.steps, "converged": record.mark.converged, "kind": description["kind"],
                    "name": description["name"], "shape": description["grid"]["shape"], "times": record.times,
                    "times_done": record.times and record.times[: len(record.kept)]}  # fmt: skip
+        status["warnings"] = stored_warnings(paths)
     return status | ({"last_run": run} if (run := read_run_record(paths)) else {})
 
 
@@ -129,6 +130,21 @@ def read_run_record(paths: Paths) -> dict[str, Any]:
     with suppress(OSError, ValueError, TypeError):
         return dict(json.loads(paths.run_record.read_bytes()))
     return {}
+
+
+def stored_warnings(paths: Paths, *, retraced: bool = False) -> list[str]:
+    """What the solve has warned of so far.
+
+    Once the problem is `retraced`, it has given its own warnings afresh, and the stored ones are left out: a setting
+    that answers a warning need not change the fingerprint.
+    """
+    run = read_run_record(paths)
+
+    def messages(key: str) -> list[str]:
+        return [str(message) for message in run[key]] if isinstance(run.get(key), list) else []
+
+    superseded = messages("problem_warnings") if retraced else []
+    return [message for message in messages("warnings") if message not in superseded]
 
 
 def verify(store: Any) -> tuple[int, list[str]]:
