@@ -16,6 +16,8 @@ from bigdp.results.section import Section
 from bigdp.store.paths import Paths
 from bigdp.store.record import read_record
 
+pytestmark = pytest.mark.filterwarnings("ignore:The kept times")  # random frames have nothing in common
+
 GRID = bigdp.Grid([-3, -3], [3, 3], [401, 301], names=["x", "</script>"])
 PROBLEM = bigdp.Reachability(Walker(), GRID, GOAL, goal="reach", times=[0.1, 0.2, 0.3])
 

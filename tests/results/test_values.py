@@ -53,6 +53,7 @@ def reference(grid, array):
     return RegularGridInterpolator(axes, np.pad(array, [(0, int(wraps)) for wraps in grid.wraps], "wrap"))
 
 
+@pytest.mark.filterwarnings("ignore:The kept times")  # random frames have nothing in common
 @pytest.mark.parametrize("seed", range(20))
 def test_value_and_gradient_match_scipy(seed):
     rng = np.random.default_rng(seed)
