@@ -1,0 +1,81 @@
+"""Functions written in JAX give the same numbers once they are read into expressions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from bigdp.symbolic.evaluate import evaluate, named
+from bigdp.symbolic.expr import symbols
+from bigdp.symbolic.jaxpr import call_jax, read_function
+from bigdp.symbolic.linear import linear_terms
+from bigdp.symbolic.trace import as_array
+
+WEIGHTS = np.random.default_rng(0).normal(size=(3, 3)).astype(np.float32)
+TABLE = np.sin(np.arange(400, dtype=np.float32)).reshape(20, 20)
+
+
+def arithmetic(x):
+    a, b, c = x
+    powers = [a**3, b**-2, abs(c) ** 0.3, 2.0**a, lax.rsqrt(abs(b)), jnp.cbrt(c), jnp.hypot(a, b)]
+    steps = [a % 0.7, b // 0.3, jnp.round(3 * c), lax.round(a), jnp.sign(b), jnp.clip(c, -0.5, 0.2), a.astype(int) / 2]
+    smooth = [jnp.arctan2(a, b), jax.nn.softplus(a), jax.nn.sigmoid(b), jax.nn.relu(c), jax.nn.gelu(a), jnp.sinc(b)]
+    return jnp.array([*powers, *steps, *smooth, (a > 0) & ~(b > c) | (c == 1), (a > 0) * 2.0])
+
+
+def shuffling(x):
+    filled = jnp.zeros((2, 3)).at[0].set(x).at[1, 1:].add(x[:2]).at[:, 0].multiply(x[2])
+    moved = [jnp.roll(x, 1), x[::-1], jnp.pad(x, 1), jnp.tile(x, 2), x[np.array([2, 0])], jnp.split(x, 3)[1]]
+    return jnp.concatenate([filled.T.ravel(), *moved, jnp.diag(x).ravel(), jnp.stack([x, -x], 1)[1]])
+
+
+def algebra(x):
+    mass = jnp.outer(x, jnp.cos(x)) + 4 * jnp.roll(jnp.eye(3), 1, 0)
+    solved = [jnp.linalg.solve(mass, x), jnp.linalg.inv(mass)[0], jnp.linalg.inv(WEIGHTS) @ x, jnp.cross(x, WEIGHTS[0])]
+    sums = [jnp.einsum("ij,ik->ijk", mass, WEIGHTS).sum((0, 2)), jnp.cumsum(x), jnp.sort(x), jnp.tanh(WEIGHTS @ x)]
+    return jnp.hstack([*solved, *sums, jnp.linalg.norm(x), x.prod(), x.max(), jnp.argmin(x), jnp.linalg.det(mass)])
+
+
+def control_flow(x):
+    branch = lax.cond(x[0] > 0, lambda y: y * 2, jnp.sin, x)
+    case = lax.switch(jnp.argmax(x), [jnp.sum, jnp.min, lambda y: 1.0], x)
+    last, trail = lax.scan(lambda carry, row: (carry * 0.5 + row @ x, carry), 1.0, WEIGHTS, reverse=True)
+    wrapped = lax.while_loop(lambda angle: angle > 0.4, lambda angle: angle - 0.4, x[1])
+    counted = lax.fori_loop(0, 3, lambda k, y: y.at[k].set(y[k] * k), x)
+    slope = jax.grad(jax.checkpoint(lambda y: jnp.sin(y[0] * y[1]) + y[2] ** 2))(x)
+    return jnp.hstack([branch, case, last, trail, wrapped, counted, slope, jax.jit(jax.vmap(jnp.exp))(x)])
+
+
+def lookups(x):
+    row, column = (5 * x[:2] + 9).astype(int)
+    curve = jnp.interp(x[2], jnp.array([-1, 0, 0.3, 1]), jnp.array([2, -1, 0.5, 3]))
+    return jnp.hstack([jnp.asarray(TABLE)[row, column], jnp.asarray(TABLE)[row, 2:4], curve, x[jnp.argmax(abs(x))]])
+
+
+@pytest.mark.parametrize("function", [arithmetic, shuffling, algebra, control_flow, lookups])
+def test_the_expressions_give_what_jax_gives(function):
+    states = np.random.default_rng(1).uniform(-2, 2, (50, 3)).astype(np.float32)
+    values = evaluate(list(read_function(function, symbols("x", 3))), named("x", states.T.astype(float)))
+    found = np.transpose([np.broadcast_to(value, len(states)) for value in values])
+    np.testing.assert_allclose(found, jax.jit(jax.vmap(function))(states), rtol=2e-4, atol=2e-5)
+
+
+def test_inputs_stay_affine_through_a_mass_matrix():
+    def accelerations(x, u):
+        return jnp.linalg.solve(jnp.array([[2, jnp.cos(x[0])], [jnp.cos(x[0]), 1]]), jnp.array([u[0], jnp.sin(x[0])]))
+
+    for rate in read_function(accelerations, symbols("x", 1), symbols("u", 1)):
+        assert {atom.op for atom in linear_terms(rate, {"u0"})} == {"const", "symbol"}
+
+
+def test_only_what_is_used_must_be_readable():
+    assert read_function(lambda x: (jnp.fft.fft(x), x)[1], symbols("x", 2)).tolist() == list(symbols("x", 2))
+    with pytest.raises(TypeError, match="lgamma"):
+        read_function(lambda x: jax.scipy.special.gammaln(x) + 1, symbols("x", 2))
+
+
+def test_a_call_on_the_tracers_values():
+    x = as_array(symbols("x", 2))
+    rates = call_jax(lambda state, gains, axis: {"rate": gains["k"] * state.sum(axis)}, x, {"k": x[0]}, axis=0)
+    assert evaluate([rates["rate"].expr], {"x0": 2.0, "x1": 3.0}) == [10]
