@@ -3,7 +3,7 @@
 from bigdp.model.fields import Field, Slices
 from bigdp.model.sets import Ball, Finite, InputSet
 from bigdp.model.system import TracedSystem
-from bigdp.symbolic.expr import Expr, const, node
+from bigdp.symbolic.expr import Expr, as_expr, const, node
 from bigdp.symbolic.serial import digest
 
 
@@ -25,5 +25,5 @@ def _as_node(factor: InputSet) -> Expr:
     if isinstance(factor, Finite):
         return node("finite", tuple(map(const, (factor.ndim, *factor.points.flat))))
     if isinstance(factor, Ball):
-        return node("ball", tuple(map(const, (factor.radius, *factor.center))))
-    return node("interval", tuple(map(const, (*factor.lower, *factor.upper))))
+        return node("ball", tuple(map(as_expr, (factor.radius, *factor.center))))
+    return node("interval", tuple(map(as_expr, (*factor.lower, *factor.upper))))

@@ -9,8 +9,9 @@ from bigdp.model.grid import Grid
 from bigdp.model.optimum import factors_of, optimise
 from bigdp.model.speeds import largest_speed
 from bigdp.model.system import Player, TracedSystem
+from bigdp.model.varying_sets import check_not_empty
 from bigdp.symbolic.evaluate import Evaluator, evaluate, named
-from bigdp.symbolic.expr import Expr, substitute, symbols, total
+from bigdp.symbolic.expr import ZERO, Expr, substitute, symbols, total
 
 _STATES, _RIVALS, _SLACK = 512, 64, 1e-4
 
@@ -25,10 +26,15 @@ class Game:
     speeds: tuple[Expr, ...]
 
 
-def derive_game(system: TracedSystem, grid: Grid, *, goal: str, forward: bool = False, horizon: float = 0.0) -> Game:
-    """`goal="reach"`: the control minimises p . f and the disturbance maximises it. `forward` negates f."""
+def derive_game(
+    system: TracedSystem, grid: Grid, *, goal: str, forward: bool = False, horizon: float = 0.0, cost: Expr = ZERO
+) -> Game:
+    """`goal="reach"`: the control minimises p . f + cost and the disturbance maximises it. `forward` negates f."""
+    times = (0, horizon) if forward else (-horizon, 0)
+    for player in (system.control, system.disturbance):
+        check_not_empty(player.choices, f"{system.name}.{player.name}s", grid, times)
     p = symbols("p", grid.ndim)
-    objective = total(slope * rate for slope, rate in zip(p, system.rates))
+    objective = total(slope * rate for slope, rate in zip(p, system.rates)) + cost
     signs = {system.control: -1 if goal == "reach" else 1, system.disturbance: 1 if goal == "reach" else -1}
     given = {one: best for player in signs for one, best in zip(player.inputs, player.override or ())}
     derived = [f for player, sign in signs.items() if player.override is None for f in factors_of(player, sign)]
@@ -36,7 +42,6 @@ def derive_game(system: TracedSystem, grid: Grid, *, goal: str, forward: bool = 
     choice |= given
     for player, sign in signs.items():
         if player.override:
-            times = (0, horizon) if forward else (-horizon, 0)
             _check_override(system, player, sign, objective, choice, _random_inputs(grid, times))
     # Negating f is negating p, which keeps hand-written optima right in both directions.
     flip = {slope: -slope for slope in p if forward}
@@ -63,7 +68,8 @@ def _check_override(
     """A wrong optimum gives a plausible but wrong safe set, so it is tried against random members of its set."""
     chosen = {one.value: np.broadcast_to(v, _STATES) for one, v in zip(choice, evaluate([*choice.values()], inputs))}
     own = np.stack([chosen[one.value] for one in player.inputs], axis=1)
-    size = np.abs([player.choices.lower, player.choices.upper]).max()
+    choices = player.choices.at(inputs)
+    size = np.abs(np.broadcast_arrays(*choices.lower, *choices.upper)).max(axis=0)
 
     def refuse(k: int, complaint: str) -> InputError:
         x, p = ([float(f"{inputs[name][k]:.4g}") for name in inputs if name[0] == letter] for letter in "xp")
@@ -72,21 +78,23 @@ def _check_override(
             f"x={x}, p={p}, {complaint}"
         )
 
-    outside = np.flatnonzero(~(player.choices.distance(own) <= _SLACK * size))
+    outside = np.flatnonzero(~(choices.distance(own) <= _SLACK * size))
     if len(outside):
-        raise refuse(outside[0], f"which is outside the declared {player.choices}. Correct it, or widen the set.")
+        there = player.choices.at({name: float(values[outside[0]]) for name, values in inputs.items()})
+        raise refuse(outside[0], f"which is outside the declared {there}. Correct it, or widen the set.")
     if not system.check_optima:
         return
-    rivals = player.choices.sample(np.random.default_rng(1), _RIVALS)
+    rng = np.random.default_rng(1)
+    rivals = [choices.sample(rng, _STATES) for _ in range(_RIVALS)]
     values = _payoffs(system, player, sign, objective, inputs | chosen, [own, *rivals])
     margin = np.nanmax(values[1:], axis=0, initial=-np.inf) - values[0] - _SLACK * np.abs(values).max(axis=0)
     if (margin > 0).any():
         k = int(np.nanargmax(margin))
         raise refuse(
             k,
-            f"but {rivals[np.nanargmax(values[1:, k])].round(6).tolist()} from the declared set does better. For this "
-            f"goal the {player.name} must {'maximise' if sign > 0 else 'minimise'} p . dynamics: check its sign, or "
-            "set check_optima = False on the system if it is not meant to be optimal.",
+            f"but {rivals[np.nanargmax(values[1:, k])][k].round(6).tolist()} from the declared set does better. For "
+            f"this goal the {player.name} must {'maximise' if sign > 0 else 'minimise'} p . dynamics, plus any running "
+            "cost: check its sign, or set check_optima = False on the system if it is not meant to be optimal.",
         )
 
 

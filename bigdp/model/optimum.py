@@ -1,15 +1,23 @@
-"""Optimising p . f over input sets: in closed form where inputs enter affinely, by enumeration over finite sets."""
+"""Optimising p . f over input sets: in closed form, or among a few points that are known to hold the optimum."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 from bigdp.errors import InputError
-from bigdp.model.sets import Ball, Finite, InputSet
+from bigdp.model import minimax
+from bigdp.model.inner_function import InnerFunction, inner_function
+from bigdp.model.sets import Ball, Box, Finite, InputSet
 from bigdp.model.system import Player
-from bigdp.symbolic.expr import ONE, ZERO, Expr, const, describe, make, norm, select, substitute, total
+from bigdp.model.turning_points import Interval, turning_points
+from bigdp.symbolic.evaluate import evaluate
+from bigdp.symbolic.expr import ONE, ZERO, Expr, as_expr, const, describe, make, norm, select, substitute, total
 from bigdp.symbolic.linear import linear_terms
 
 Choice = dict[Expr, Expr]
+Optimum = tuple[Expr, Choice]  # the optimal value, and each input's optimal expression
 
 
 @dataclass(frozen=True)
@@ -20,6 +28,12 @@ class Factor:
     inputs: tuple[Expr, ...]
     player: str
     sign: int  # +1 maximises, -1 minimises
+
+    @property
+    def interval(self) -> Interval | None:
+        if isinstance(self.choices, Finite) or len(self.inputs) > 1:
+            return None
+        return Interval(self.inputs[0], as_expr(self.choices.lower[0]), as_expr(self.choices.upper[0]))
 
 
 def factors_of(player: Player, sign: int) -> list[Factor]:
@@ -34,6 +48,10 @@ def names_in(factors: Sequence[Factor]) -> set[str]:
     return {one.value for factor in factors for one in factor.inputs}
 
 
+def without(factors: Sequence[Factor], *removed: Factor) -> list[Factor]:
+    return [factor for factor in factors if factor not in removed]
+
+
 def coupled(factors: Sequence[Factor], atoms: Sequence[Expr]) -> list[list[Factor]]:
     """The factors in groups, such that no atom holds inputs of two groups. Order is kept within a group."""
     groups = [[factor] for factor in factors]
@@ -45,8 +63,22 @@ def coupled(factors: Sequence[Factor], atoms: Sequence[Expr]) -> list[list[Facto
     return groups
 
 
-def optimise(objective: Expr, factors: Sequence[Factor]) -> tuple[Expr, Choice]:
-    """The optimal value and each input's optimal expression. Controls come first, and disturbances reply."""
+def has_optimum_on_boundary(rates: Sequence[Expr], factor: Factor, replies: Sequence[Factor]) -> bool:
+    """Whether the set is finite, or enters affinely with weights that no reply changes."""
+    if isinstance(factor.choices, Finite):
+        return True
+    terms = [term for rate in rates for term in linear_terms(rate, names_in([factor])).items() if term[0] is not ONE]
+    return all(atom.op == "symbol" and weight.symbols.isdisjoint(names_in(replies)) for atom, weight in terms)
+
+
+def optimise(objective: Expr, factors: Sequence[Factor]) -> Optimum:
+    """Controls come first, and disturbances reply."""
+    slopes = {name for name in objective.symbols if name[0] == "p"}
+    for factor in factors:
+        excluded = slopes | names_in(without(factors, factor))
+        inner = factor.interval and inner_function(objective, factor.interval, excluded)
+        if inner and (optimum := _through(inner, objective, factor, factors)):
+            return optimum
     terms = linear_terms(objective, names_in(factors))
     value, choice = terms.pop(ONE, ZERO), {}
     for group in coupled(factors, list(terms)):
@@ -57,45 +89,123 @@ def optimise(objective: Expr, factors: Sequence[Factor]) -> tuple[Expr, Choice]:
     return value, choice
 
 
-def _optimise_group(terms: dict[Expr, Expr], group: list[Factor]) -> tuple[Expr, Choice]:
-    first_mover = [factor for factor in group if factor.player == group[0].player]
-    for factor in first_mover:
+def _through(inner: InnerFunction, objective: Expr, factor: Factor, factors: Sequence[Factor]) -> Optimum | None:
+    """Optimise over the inner function's values. None if the best might be one that the function jumps over."""
+    (outer,) = substitute([objective], {inner.function: inner.one})
+    replies = [other for other in factors[factors.index(factor) :] if other.sign != factor.sign]
+    atoms = linear_terms(outer, names_in([factor, *replies]))
+    if inner.may_jump and any(inner.one.value in atom.symbols and atom is not inner.one for atom in atoms):
+        return None
+    values = replace(factor, choices=Box.between(inner.low, inner.high))
+    value, choice = optimise(outer, [values if other is factor else other for other in factors])
+    return value, choice | {inner.one: inner.inverse(choice[inner.one])}
+
+
+def _optimise_group(terms: dict[Expr, Expr], group: list[Factor]) -> Optimum:
+    movers = [factor for factor in group if factor.sign == group[0].sign]
+    objective = total(weight * atom for atom, weight in terms.items())
+    for factor in movers:
         if isinstance(factor.choices, Finite):
-            objective = total(weight * atom for atom, weight in terms.items())
-            return _enumerate(objective, factor, [other for other in group if other is not factor])
-    for atom in terms:
-        if atom.op != "symbol":
-            name = group[0].player
-            raise InputError(
-                f"The {name} does not enter the dynamics affinely (they hold {describe(atom, 4)}), so its optimum has "
-                f"no closed form. Either declare `{name}s` as a bigdp.Finite set, or write optimal_{name}(t, x, p)."
-            )
-    return _closed_form([terms.get(one, ZERO) for one in group[0].inputs], group[0])
+            return _best_of(objective, _members(factor), factor.sign, without(group, factor))
+    if all(atom.op == "symbol" for atom in terms):
+        return _closed_form([terms.get(one, ZERO) for one in group[0].inputs], group[0])
+    if len(movers) < len(group):
+        optimum = _against_replies(objective, movers, without(group, *movers))
+    else:
+        optimum = _among_turning_points(objective, group)
+    if optimum is None:
+        name, atom = group[0].player, next(atom for atom in terms if atom.op != "symbol")
+        raise InputError(
+            f"The {name} enters the dynamics or the running cost neither affinely nor through one function of each "
+            f"input (they hold {describe(atom, 4)}), so its optimum has no closed form. Either declare `{name}s` as a "
+            f"bigdp.Finite set, or write optimal_{name}(t, x, p)."
+        )
+    return optimum
 
 
-def _enumerate(objective: Expr, factor: Factor, others: list[Factor]) -> tuple[Expr, Choice]:
+def _members(factor: Factor) -> list[Choice]:
     assert isinstance(factor.choices, Finite)
+    return [dict(zip(factor.inputs, map(const, point))) for point in factor.choices.points]
+
+
+def _best_of(objective: Expr, points: Iterable[Choice], sign: int, others: list[Factor]) -> Optimum:
+    """At each point, the other inputs are optimised in turn. Of equal points, the first is chosen."""
     options = []
-    for point in factor.choices.points:
-        fixed = {one: const(value) for one, value in zip(factor.inputs, point)}
+    for fixed in points:
         value, chosen = optimise(substitute([objective], fixed)[0], others)
         options.append((value, fixed | chosen))
     best, choice = options[0]
     for value, chosen in options[1:]:
-        better = value > best if factor.sign > 0 else value < best
+        better = value > best if sign > 0 else value < best
         choice = {one: select(better, chosen[one], choice[one]) for one in choice}
-        best = make("max" if factor.sign > 0 else "min", best, value)
+        best = make("max" if sign > 0 else "min", best, value)
     return best, choice
 
 
-def centre_and_radius(choices: InputSet) -> tuple[tuple[float, ...], float]:
-    """An interval is a ball in one dimension."""
+def _sufficient_points(objective: Expr, factor: Factor, group: list[Factor]) -> list[Choice] | None:
+    """Members of the factor's set that hold its optimum, whatever the group's other inputs are."""
+    if isinstance(factor.choices, Finite):
+        return _extreme_members(objective, factor)
+    points = factor.interval and turning_points(objective, factor.interval, factor.sign)
+    if not points or any(point.symbols & names_in(group) for point in points):
+        return None
+    return [{factor.inputs[0]: point} for point in points]
+
+
+def _extreme_members(objective: Expr, factor: Factor) -> list[Choice]:
+    """All of a finite set; or, where it enters through one function of itself, the two at that function's ends."""
+    assert isinstance(factor.choices, Finite)
+    members, names = _members(factor), names_in([factor])
+    atoms = [atom for atom in linear_terms(objective, names) if atom is not ONE]
+    if len(atoms) != 1 or not atoms[0].symbols <= names:
+        return members
+    (values,) = evaluate(atoms, {one.value: column for one, column in zip(factor.inputs, factor.choices.points.T)})
+    return [members[values.argmin()], members[values.argmax()]]
+
+
+def _among_turning_points(objective: Expr, group: list[Factor]) -> Optimum | None:
+    for factor in group:
+        if points := _sufficient_points(objective, factor, group):
+            return _best_of(objective, points, factor.sign, without(group, factor))
+    return None
+
+
+def _against_replies(objective: Expr, movers: list[Factor], replies: list[Factor]) -> Optimum | None:
+    """A box that moves first may do best inside its bounds, where two replies are equally bad."""
+    box = [interval for factor in movers if (interval := factor.interval)]
+    options = [points for factor in replies if (points := _sufficient_points(objective, factor, movers + replies))]
+    if len(box) < len(movers) or len(options) < len(replies):
+        return None
+    count = math.prod(map(len, options))
+    if minimax.count_trials(len(box), count) > minimax.MOST_TRIALS:
+        raise InputError(
+            f"{len(box)} inputs of the control interact with {count} choices of the disturbance, which is too many "
+            "for an exact optimum. Keep only the extreme disturbances, or declare `controls` as a bigdp.Finite set."
+        )
+    fixed = [{one: value for part in parts for one, value in part.items()} for parts in itertools.product(*options)]
+    planes = [substitute([objective], reply)[0] for reply in fixed]
+    if any(atom.args for plane in planes for atom in linear_terms(plane, names_in(movers))):
+        return None
+    vertices = {tuple(point.items()): point for point in minimax.vertices(planes, box)}
+    sufficient = [_as_finite(factor, own) for factor, own in zip(replies, options)]
+    return _best_of(objective, vertices.values(), movers[0].sign, sufficient)
+
+
+def _as_finite(factor: Factor, members: list[Choice]) -> Factor:
+    """A finite factor cut down to these members; any other as it is."""
+    if not isinstance(factor.choices, Finite):
+        return factor
+    return replace(factor, choices=Finite([[member[one].value for one in factor.inputs] for member in members]))
+
+
+def centre_and_radius(choices: InputSet) -> tuple[tuple[Any, ...], Any]:
+    """Numbers, or expressions where the set varies. An interval is a ball in one dimension."""
     if isinstance(choices, Ball):
         return choices.center, choices.radius
     return ((choices.lower[0] + choices.upper[0]) / 2,), (choices.upper[0] - choices.lower[0]) / 2
 
 
-def _closed_form(weights: list[Expr], factor: Factor) -> tuple[Expr, Choice]:
+def _closed_form(weights: list[Expr], factor: Factor) -> Optimum:
     """Where the weights vanish every input is optimal, and the centre is chosen."""
     centre, radius = centre_and_radius(factor.choices)
     length = norm([weight for weight in weights if weight is not ZERO] or [ZERO])

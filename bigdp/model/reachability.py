@@ -1,12 +1,13 @@
 """The Hamilton-Jacobi reachability problem."""
 
-from collections.abc import Container
+import dataclasses
+from collections.abc import Callable, Container
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
-from bigdp.errors import InputError
+from bigdp.errors import InputError, warn
 from bigdp.model import checks
-from bigdp.model.fields import bind_field, check_field
+from bigdp.model.fields import Slices, bind_field, check_field
 from bigdp.model.fingerprint import field_digest, system_digests
 from bigdp.model.game import Game, derive_game
 from bigdp.model.grid import Grid
@@ -14,10 +15,12 @@ from bigdp.model.problem import Problem, TracedProblem, check_grid
 from bigdp.model.schemes import SCHEMES
 from bigdp.model.settings import Settings
 from bigdp.model.system import System, TracedSystem, check_system, trace_system
-from bigdp.symbolic.expr import Expr, maximum, minimum, symbol
+from bigdp.model.terms import SIGNATURES, VALUE, check_term, trace_term
+from bigdp.symbolic.expr import TIME, ZERO, Expr, maximum, minimum, substitute, symbol
 
 DEFAULT_SCHEME = "eno2"
 MAX_TIMES = 100_000
+RATE = symbol("rate")
 _FORMER_DEFAULT_SCHEME = "eno2"
 _FIELDS = ("target", "obstacle", "initial")
 
@@ -27,7 +30,7 @@ class ReachabilitySettings(Settings):
     """The arguments of `Reachability` that are plain values. A new one needs a default; see `Settings`."""
 
     goal: str
-    tube: bool
+    tube: bool | Literal["freeze"]
     direction: str
     scheme: str
     cfl: float
@@ -54,19 +57,26 @@ class Reachability(Problem):
 
     goal: "reach" (the control minimises, the disturbance maximises) or "avoid" (the reverse).
     times: the horizon, or the increasing durations to keep.
-    tube: count reaching the target at any time within the duration, not just at its end.
+    tube: count reaching the target at any time within the duration, not just at its end. "freeze" forms the tube by
+        never letting a value rise, as hj_reachability and ToolboxLS do.
     obstacle: a field; states inside it are kept out of the set.
     direction: "backward", or "forward" for the states reached from the target.
     scheme: "upwind1", "eno2", "weno3", "eno3" or "weno5".
     cfl: the time step, as a share of the longest stable one. By default, the scheme's own.
     initial: a field to start from, in place of the target.
     tolerance: stop once no value changes faster than this.
+    source: f(t, x, v), which is added to the value's rate of change; `-0.5 * v` discounts.
+    running_cost: f(t, x, u, d), which is added to p . dynamics before the inputs are optimised.
+    after_step: f(t, x, v), which gives each node's value after each step, after the tube and the obstacle.
     """
 
     def __init__(
-        self, system: System, grid: Grid, target: Any, *, goal: str, times: Any, tube: bool = True,
+        self, system: System, grid: Grid, target: Any, *, goal: str, times: Any,
+        tube: bool | Literal["freeze"] = True,
         obstacle: Any = None, direction: str = "backward", scheme: str | None = None, cfl: float | None = None,
         initial: Any = None, tolerance: float | None = None, dtype: Any = "float32",
+        source: Callable[..., Any] | None = None, running_cost: Callable[..., Any] | None = None,
+        after_step: Callable[..., Any] | None = None,
     ) -> None:  # fmt: skip
         self.system = system
         self.grid = grid
@@ -81,6 +91,9 @@ class Reachability(Problem):
         self._named_cfl = cfl
         self.tolerance = tolerance
         self.dtype = dtype
+        self.source = source
+        self.running_cost = running_cost
+        self.after_step = after_step
         self._check()
 
     @property
@@ -107,7 +120,7 @@ class Reachability(Problem):
         check_grid(self.grid)
         self.goal = checks.choice(self.goal, "goal", ("reach", "avoid"))
         self.times = _checked_times(self.times)
-        self.tube = checks.flag(self.tube, "tube")
+        self.tube = _checked_tube(self.tube)
         self.direction = checks.choice(self.direction, "direction", ("backward", "forward"))
         if self._named_scheme is not None:
             self._named_scheme = checks.choice(self._named_scheme, "scheme", SCHEMES)
@@ -123,6 +136,8 @@ class Reachability(Problem):
             )
         for name, field in self._given_fields().items():
             check_field(field, self.grid, name)
+        for name in SIGNATURES:
+            check_term(getattr(self, name), name)
 
     def _given_fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _FIELDS if name == "target" or getattr(self, name) is not None}
@@ -131,7 +146,12 @@ class Reachability(Problem):
         self._check()
         system = trace_system(self.system, self.grid.ndim)
         settings = ReachabilitySettings.of(self)
-        start, postprocess = start_and_postprocess(self._given_fields(), tube=self.tube)
+        start, postprocess = start_and_postprocess(self._given_fields(), tube=self.tube is True)
+        fields = {name: bind_field(field, self.grid, name) for name, field in self._given_fields().items()}
+        functions = {name: function for name in SIGNATURES if (function := getattr(self, name)) is not None}
+        terms = {name: trace_term(function, name, system) for name, function in functions.items()}
+        if self.tube == "freeze":
+            _warn_of_moving_target(fields["target"])
         return TracedReachability(
             kind="reachability",
             name=system.name,
@@ -139,11 +159,20 @@ class Reachability(Problem):
             dtype=self.dtype,
             times=self.times,
             settings=settings,
-            fields={name: bind_field(field, self.grid, name) for name, field in self._given_fields().items()},
+            fields=fields,
             system=system,
-            game=derive_game(system, self.grid, goal=self.goal, forward=settings.forward, horizon=self.times[-1]),
+            game=derive_game(
+                system,
+                self.grid,
+                goal=self.goal,
+                forward=settings.forward,
+                horizon=self.times[-1],
+                cost=terms.get("running_cost", ZERO),
+            ),
             start=start,
-            postprocess=postprocess,
+            postprocess=substitute([terms.get("after_step", VALUE)], {VALUE: postprocess})[0],
+            rate_rule=minimum(RATE, 0) if self.tube == "freeze" else RATE,
+            terms=terms,
         )
 
     def __repr__(self) -> str:
@@ -159,15 +188,23 @@ class TracedReachability(TracedProblem):
     system: TracedSystem
     game: Game
     start: Expr  # the value at duration 0, in the names of `fields`, each of which may also be a Slices
-    postprocess: Expr  # the value after a whole step, in those names, `stepped` and `previous`
+    postprocess: Expr  # the value after a whole step, in those names, `stepped`, `previous`, x0.. and t at its end
     stops: tuple[float, ...] = ()  # more durations that steps land on, which are not kept
+    rate_rule: Expr = RATE  # dV/dtau, in RATE: the numerical Hamiltonian plus the source
+    terms: dict[str, Expr] = dataclasses.field(default_factory=dict)  # any source, running_cost and after_step
+
+    @property
+    def source(self) -> Expr:
+        """In t, x0.. and v. The running cost is inside the Hamiltonian, and `after_step` inside `postprocess`."""
+        return self.terms.get("source", ZERO)
 
     def __post_init__(self) -> None:
         if isinstance(self.settings, dict):
             object.__setattr__(self, "settings", ReachabilitySettings(**self.settings))
 
     def digests(self) -> dict[str, str]:
-        return system_digests(self.system) | {name: field_digest(field) for name, field in self.fields.items()}
+        parts = self.fields | self.terms
+        return system_digests(self.system) | {name: field_digest(part) for name, part in parts.items()}
 
 
 def start_and_postprocess(fields: Container[str], *, tube: bool) -> tuple[Expr, Expr]:
@@ -177,6 +214,23 @@ def start_and_postprocess(fields: Container[str], *, tube: bool) -> tuple[Expr, 
     if "obstacle" in fields:
         return maximum(start, -symbol("obstacle")), maximum(postprocess, -symbol("obstacle"))
     return start, postprocess
+
+
+def _checked_tube(tube: Any) -> bool | Literal["freeze"]:
+    if isinstance(tube, str) and tube.strip().lower() == "freeze":
+        return "freeze"
+    try:
+        return checks.flag(tube, "tube")
+    except InputError:
+        raise InputError(f"tube is {checks.shown(tube)}, but must be true or false, or 'freeze'.") from None
+
+
+def _warn_of_moving_target(target: Any) -> None:
+    if isinstance(target, Slices) or (isinstance(target, Expr) and TIME.value in target.symbols):
+        warn(
+            "The target changes with time, but tube='freeze' reads it only at time 0. Use tube=True to follow a target "
+            "that moves."
+        )
 
 
 def _checked_times(times: Any) -> tuple[float, ...]:

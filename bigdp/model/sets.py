@@ -1,25 +1,55 @@
 """The sets that controls and disturbances are chosen from."""
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bigdp.errors import InputError
 from bigdp.model import checks
+from bigdp.symbolic.evaluate import evaluate
+from bigdp.symbolic.expr import Expr
+from bigdp.symbolic.operations import as_number
+from bigdp.symbolic.traced import is_traced, unwrap
 
 MAX_POINTS = 4096
+
+# A float; in a set that varies, also an Expr in t and x0..; and after `at`, an array with an entry for each state.
+Parameter = Any
 
 
 class InputSet(ABC):
     """`ndim` inputs. `lower` and `upper` are the corners of the smallest box round the set."""
 
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
+    lower: tuple[Parameter, ...]
+    upper: tuple[Parameter, ...]
 
     @property
     def ndim(self) -> int:
         return len(self.lower)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The numbers that may depend on the time and the state."""
+        return ()
+
+    def with_parameters(self, values: Iterator[Parameter]) -> "InputSet":
+        """A set of the same form, which takes its parameters from `values`, unchecked."""
+        return self
+
+    @property
+    def varies(self) -> bool:
+        return any(isinstance(parameter, Expr) for parameter in self.parameters)
+
+    def at(self, inputs: Mapping[str, Any]) -> "InputSet":
+        """The set at n states, given as t, x0.. Its `sample`, `nearest` and `distance` then take a row for each."""
+        if not self.varies:
+            return self
+        return self.with_parameters(
+            evaluate([value], inputs)[0] if isinstance(value, Expr) else value for value in self.parameters
+        )
 
     def factors(self) -> tuple["InputSet", ...]:
         """The smallest sets whose product this is: intervals, balls and finite sets."""
@@ -42,18 +72,36 @@ class Box(InputSet):
     """Each input lies between its own bounds."""
 
     def __init__(self, lower: Any, upper: Any) -> None:
-        self.lower, self.upper = checks.vector(lower, "lower"), checks.vector(upper, "upper")
-        checks.ordered(self.lower, self.upper, strictly=False)
+        self.lower = _vector(lower, "lower")
+        self.upper = _vector(upper, "upper")
+        checks.same_length("upper", self.upper, "lower", self.lower)
+        if not self.varies:
+            checks.ordered(self.lower, self.upper, strictly=False)
+
+    @staticmethod
+    def between(low: Parameter, high: Parameter) -> InputSet:
+        """One interval, unchecked."""
+        return Box(0, 0).with_parameters(iter((low, high)))
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return *self.lower, *self.upper
+
+    def with_parameters(self, values: Iterator[Parameter]) -> InputSet:
+        box = copy.copy(self)
+        box.lower = tuple(_plain(next(values)) for _ in self.lower)
+        box.upper = tuple(_plain(next(values)) for _ in self.upper)
+        return box
 
     def factors(self) -> tuple[InputSet, ...]:
-        return tuple(Box(low, high) for low, high in zip(self.lower, self.upper))
+        return tuple(Box.between(low, high) for low, high in zip(self.lower, self.upper))
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         share = np.clip(rng.uniform(-0.5, 1.5, (count, self.ndim)), 0, 1)
-        return self.lower + share * np.subtract(self.upper, self.lower)
+        return _rows(self.lower) + share * (_rows(self.upper) - _rows(self.lower))
 
     def nearest(self, points: np.ndarray) -> np.ndarray:
-        return np.clip(points, self.lower, self.upper)
+        return np.clip(points, _rows(self.lower), _rows(self.upper))
 
     def __repr__(self) -> str:
         return f"Box({list(self.lower)}, {list(self.upper)})"
@@ -63,20 +111,35 @@ class Ball(InputSet):
     """The inputs lie within `radius` of `center`."""
 
     def __init__(self, center: Any, radius: float) -> None:
-        self.center, self.radius = checks.vector(center, "center"), checks.number(radius, "radius", at_least=0)
-        self.lower = tuple(middle - self.radius for middle in self.center)
-        self.upper = tuple(middle + self.radius for middle in self.center)
+        size = _traced(radius) if is_traced(radius) else checks.number(radius, "radius", at_least=0)
+        self._place(_vector(center, "center"), size)
+
+    def _place(self, center: tuple[Parameter, ...], radius: Parameter) -> None:
+        self.center = center
+        self.radius = radius
+        self.lower = tuple(middle - radius for middle in center)
+        self.upper = tuple(middle + radius for middle in center)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return *self.center, self.radius
+
+    def with_parameters(self, values: Iterator[Parameter]) -> InputSet:
+        ball = copy.copy(self)
+        ball._place(tuple(_plain(next(values)) for _ in self.center), _plain(next(values)))
+        return ball
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         direction = rng.normal(size=(count, self.ndim))
-        length = self.radius * np.minimum(rng.uniform(0, 2, (count, 1)), 1)
-        return self.center + direction * length / np.linalg.norm(direction, axis=1, keepdims=True)
+        length = _rows([self.radius]) * np.minimum(rng.uniform(0, 2, (count, 1)), 1)
+        return _rows(self.center) + direction * length / np.linalg.norm(direction, axis=1, keepdims=True)
 
     def nearest(self, points: np.ndarray) -> np.ndarray:
-        offsets = points - self.center
+        center, radius = _rows(self.center), _rows([self.radius])
+        offsets = points - center
         lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
-        on_sphere = self.center + offsets * self.radius / np.where(lengths > 0, lengths, 1)
-        return np.where(lengths > self.radius, on_sphere, points)
+        on_sphere = center + offsets * radius / np.where(lengths > 0, lengths, 1)
+        return np.where(lengths > radius, on_sphere, points)
 
     def __repr__(self) -> str:
         return f"Ball({list(self.center)}, {self.radius})"
@@ -86,6 +149,11 @@ class Finite(InputSet):
     """The inputs are one of `points`: an (n,) or (n, m) array."""
 
     def __init__(self, points: Any) -> None:
+        if is_traced(points):
+            raise InputError(
+                "The points of a Finite set cannot depend on the state. Use a Box or Ball, or keep the points fixed "
+                "and scale the input in `dynamics`."
+            )
         self.points = checks.rows(points, "points")
         if len(self.points) > MAX_POINTS:
             raise InputError(f"points has {len(self.points)} rows, past the limit of {MAX_POINTS}; use a Box or Ball.")
@@ -112,6 +180,13 @@ class Product(InputSet):
         self.lower = tuple(low for part in sets for low in part.lower)
         self.upper = tuple(high for part in sets for high in part.upper)
 
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(parameter for part in self.sets for parameter in part.parameters)
+
+    def with_parameters(self, values: Iterator[Parameter]) -> InputSet:
+        return Product(*(part.with_parameters(values) for part in self.sets))
+
     def factors(self) -> tuple[InputSet, ...]:
         return tuple(factor for part in self.sets for factor in part.factors())
 
@@ -124,3 +199,29 @@ class Product(InputSet):
 
     def __repr__(self) -> str:
         return f"Product({', '.join(map(repr, self.sets))})"
+
+
+def _vector(value: Any, name: str) -> tuple[Parameter, ...]:
+    """One or more numbers, any of which may be traced."""
+    entries = checks.listed(value)
+    if not is_traced(entries):
+        return checks.vector(entries, name)
+    return tuple(
+        _traced(entry) if is_traced(entry) else checks.number(entry, f"{name}[{k}]") for k, entry in enumerate(entries)
+    )
+
+
+def _traced(value: Any) -> Parameter:
+    return _plain(as_number(unwrap(value)))
+
+
+def _plain(value: Parameter) -> Parameter:
+    """A constant expression, or one state's entry, as a float."""
+    if isinstance(value, Expr):
+        return value.value if value.op == "const" else value
+    return value if np.ndim(value) else float(value)
+
+
+def _rows(columns: Sequence[Parameter]) -> np.ndarray:
+    """One row, or a row for each state."""
+    return np.stack(np.broadcast_arrays(*columns), axis=-1)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bigdp.model.optimum import Factor, centre_and_radius, coupled, names_in
-from bigdp.model.sets import Finite
+from bigdp.model.sets import Finite, Parameter
 from bigdp.symbolic.evaluate import evaluate
 from bigdp.symbolic.expr import ONE, ZERO, Expr, const, maximum, minimum, norm, substitute, symbol, total
 from bigdp.symbolic.intervals import enclose
@@ -49,10 +49,10 @@ def _group_spread(terms: dict[Expr, Expr], group: list[Factor]) -> tuple[Expr, E
             total(abs(weight) * radius for weight, (_, radius) in zip(terms.values(), spreads)))  # fmt: skip
 
 
-def _atom_range(atom: Expr, ranges: dict[Expr, tuple[float, float]]) -> tuple[Expr, Expr]:
-    """An atom of the inputs alone is bounded on many small boxes, which makes the bound tight."""
+def _atom_range(atom: Expr, ranges: dict[Expr, tuple[Parameter, Parameter]]) -> tuple[Expr, Expr]:
+    """An atom of fixed inputs alone is bounded on many small boxes, which makes the bound tight."""
     used = [one for one in ranges if one.value in atom.symbols]
-    if len(used) < len(atom.symbols):
+    if len(used) < len(atom.symbols) or any(isinstance(end, Expr) for one in used for end in ranges[one]):
         return enclose(atom, ranges)
     count = int(_PIECES ** (1 / len(used)))
     pieces = np.indices((count,) * len(used)).reshape(len(used), -1)

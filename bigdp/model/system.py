@@ -8,6 +8,7 @@ import numpy as np
 from bigdp.errors import InputError
 from bigdp.model import checks
 from bigdp.model.sets import Finite, InputSet, Product
+from bigdp.model.varying_sets import trace_set
 from bigdp.symbolic.expr import TIME, Expr, symbols
 from bigdp.symbolic.trace import as_array, as_tuple, trace
 from bigdp.symbolic.traced import Traced
@@ -16,13 +17,16 @@ from bigdp.symbolic.traced import Traced
 class System:
     """x' = dynamics(t, x, u, d), with u from `controls` and d from `disturbances`.
 
-    The optimal inputs are derived where they enter affinely or come from a Finite set. Otherwise override
-    `optimal_control` or `optimal_disturbance`. An override is checked by sampling: it must stay in its set, and no
-    other member may beat it. Set `check_optima = False` to use a policy that is not meant to be optimal.
+    Either set may be a method, as in `controls(self, t, x)`, that returns a Box or Ball for that time and state.
+
+    The optimal inputs are derived where each enters affinely, enters through one function of itself, or comes from a
+    Finite set. Otherwise override `optimal_control` or `optimal_disturbance`. An override is checked by sampling: it
+    must stay in its set, and no other member may beat it. Set `check_optima = False` to use a policy that is not meant
+    to be optimal.
     """
 
-    controls: InputSet | None = None
-    disturbances: InputSet | None = None
+    controls: Any = None  # an InputSet, a method that returns one, or None
+    disturbances: Any = None
     check_optima: bool = True
 
     def dynamics(self, t: Any, x: Any, u: Any, d: Any) -> Any:
@@ -44,7 +48,7 @@ class Player:
 
     name: str
     letter: str
-    choices: InputSet
+    choices: InputSet  # its bounds may be expressions in t and x; see `InputSet.at`
     override: tuple[Expr, ...] | None  # in t, x and p
 
     @property
@@ -68,8 +72,13 @@ def check_system(system: Any) -> None:
         remedy = f"write {system.__name__}()" if isinstance(system, type) else "subclass bigdp.System"
         raise InputError(f"system is {checks.shown(system)}, but must be an instance of bigdp.System; {remedy}.")
     for name in ("controls", "disturbances"):
-        if not isinstance(getattr(system, name), InputSet | None):
-            raise InputError(f"{name} is {checks.shown(getattr(system, name))}; use a Box, Ball, Finite or Product.")
+        choices = getattr(system, name)
+        is_method = callable(choices) and not isinstance(choices, type)
+        if not is_method and not isinstance(choices, InputSet | None):
+            raise InputError(
+                f"{name} is {checks.shown(choices)}; use a Box, Ball, Finite or Product, or a method "
+                f"{name}(self, t, x) that returns one."
+            )
 
 
 def trace_system(system: System, ndim: int) -> TracedSystem:
@@ -78,7 +87,7 @@ def trace_system(system: System, ndim: int) -> TracedSystem:
     control, disturbance = _player(system, "control", "u", ndim), _player(system, "disturbance", "d", ndim)
     u, d = as_tuple(control.inputs), as_tuple(disturbance.inputs)
     sizes = f"{name}.dynamics (x has {ndim} entries, u has {len(u)}, d has {len(d)})"
-    discrete = _finite_inputs(control, disturbance)
+    discrete = finite_inputs(control, disturbance)
     rates = trace(lambda: system.dynamics(Traced(TIME), as_array(symbols("x", ndim)), u, d), sizes, discrete=discrete)
     if len(rates) != ndim:
         raise InputError(
@@ -87,7 +96,7 @@ def trace_system(system: System, ndim: int) -> TracedSystem:
     return TracedSystem(name, rates, control, disturbance, bool(system.check_optima))
 
 
-def _finite_inputs(*players: Player) -> dict[str, np.ndarray]:
+def finite_inputs(*players: Player) -> dict[str, np.ndarray]:
     """The values of each input from a Finite set. Each set has an array axis of its own."""
     values, sets = dict[str, np.ndarray](), 0
     for player in players:
@@ -102,6 +111,8 @@ def _finite_inputs(*players: Player) -> dict[str, np.ndarray]:
 
 def _player(system: System, name: str, letter: str, ndim: int) -> Player:
     choices = getattr(system, f"{name}s") or Product()
+    if not isinstance(choices, InputSet):
+        choices = trace_set(choices, f"{type(system).__name__}.{name}s(t, x)", ndim)
     method = getattr(system, f"optimal_{name}")
     if getattr(method, "__func__", None) is getattr(System, f"optimal_{name}"):
         return Player(name, letter, choices, None)

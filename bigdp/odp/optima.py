@@ -7,6 +7,8 @@ import numpy as np
 from bigdp.errors import InputError
 from bigdp.model.game import derive_game
 from bigdp.model.grid import Grid
+from bigdp.model.optimum import factors_of, has_optimum_on_boundary, names_in
+from bigdp.model.sets import Finite
 from bigdp.model.system import TracedSystem
 from bigdp.symbolic.evaluate import evaluate, named
 from bigdp.symbolic.expr import Expr, symbols, total, walk
@@ -48,15 +50,23 @@ def has_derived_hamiltonian(system: TracedSystem, grid: Grid, goal: str, last_ti
     tests = [part for part in walk(laws) if part.op in ("lt", "le", "eq")]
     if not all(_is_smooth_weight(test.args[0] - test.args[1], {p.value for p in slopes}) for test in tests):
         return False
-    players = {name: replace(getattr(system, name), override=None) for name in ("control", "disturbance")}
-    try:
-        derived = derive_game(replace(system, **players), grid, goal=goal)
-    except InputError:  # the inputs do not enter affinely
+    if not _is_affine(system):
         return False
+    players = {name: replace(getattr(system, name), override=None) for name in ("control", "disturbance")}
+    derived = derive_game(replace(system, **players), grid, goal=goal)
     own = derive_game(replace(system, check_optima=False), grid, goal=goal)
     size = total(abs(slope) * speed for slope, speed in zip(slopes, derived.speeds))
     differs = abs(own.hamiltonian - derived.hamiltonian) > 1e-10 * size
     return not np.any(evaluate([differs], sample(grid, last_time, _SAMPLES, 7))[0])
+
+
+def _is_affine(system: TracedSystem) -> bool:
+    """In its intervals and balls. Otherwise a derived optimum is no quicker than the class's own."""
+    controls, replies = factors_of(system.control, 1), factors_of(system.disturbance, 1)
+    names = names_in([factor for factor in controls + replies if not isinstance(factor.choices, Finite)])
+    if any(atom.args for rate in system.rates for atom in linear_terms(rate, names)):
+        return False
+    return all(has_optimum_on_boundary(system.rates, factor, replies) for factor in controls)
 
 
 def _is_smooth_weight(weight: Expr, slopes: set[str]) -> bool:

@@ -71,9 +71,9 @@ def best_steering(self, t, x, p):
     return (-0.4 if p[0] * x[0] > 0 else 0.4,)
 
 
-def test_an_input_that_is_not_affine_is_refused_with_both_ways_out():
-    with pytest.raises(bigdp.BigdpError, match=r"tan\(u0\).*Finite.*optimal_control"):
-        game(system(steering, Box(-0.4, 0.4)))
+def test_an_input_with_no_closed_form_is_refused_with_both_ways_out():
+    with pytest.raises(bigdp.BigdpError, match=r"cos\(u0\).*Finite.*optimal_control"):
+        game(system(lambda x, u, d: (np.cos(u[0]), np.sin(u[0])), Box(-0.4, 0.4)))
 
 
 @pytest.mark.parametrize("direction", ["backward", "forward"])

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigdp.model.optimum import Factor, centre_and_radius, factors_of
+from bigdp.model.optimum import Factor, centre_and_radius, factors_of, has_optimum_on_boundary
 from bigdp.model.sets import Finite
 from bigdp.model.system import Player, TracedSystem
-from bigdp.symbolic.expr import ONE, Expr, const, make, maximum, minimum, select, substitute, symbols
+from bigdp.symbolic.expr import ONE, Expr, as_expr, const, make, maximum, minimum, select, substitute, symbols
 from bigdp.symbolic.linear import linear_terms
 
 _MOST_PAIRS, _MOST_REPLIES = 512, 32
@@ -33,18 +33,23 @@ def candidates(system: TracedSystem, control: Choice, disturbance: Choice) -> tu
 
 def _for_player(system: TracedSystem, player: Player, optimum: Choice, most: int) -> Candidates:
     factors = factors_of(player, 1)
+    members: list[Choice] = []
     if player.override is None:
         parts = [_members(system, factor) for factor in factors]
         if math.prod(map(len, parts)) <= most:
             is_exact = all(factor.choices.ndim == 1 or isinstance(factor.choices, Finite) for factor in factors)
-            return Candidates([sum(picks, ()) for picks in itertools.product(*parts)], None if is_exact else optimum)
+            members = [sum(picks, ()) for picks in itertools.product(*parts)]
+            is_answered = player is system.control and system.disturbance.override is None
+            replies = factors_of(system.disturbance, 1) if is_answered else []
+            if all(has_optimum_on_boundary(system.rates, factor, replies) for factor in factors):
+                return Candidates(members, None if is_exact else optimum)
     slopes = [p for p in symbols("p", len(system.rates)) if any(p.value in entry.symbols for entry in optimum)]
     if not slopes:
         return Candidates([optimum], None)
     probes = [*_directions(len(slopes)), *np.zeros((int(player is system.control), len(slopes)))]
     tried = dict.fromkeys(substitute(optimum, dict(zip(slopes, probe))) for probe in probes)
     valid = [choice for choice in tried if not any(x.op == "const" and math.isnan(x.value) for x in choice)]
-    return Candidates(valid, optimum)
+    return Candidates(list(dict.fromkeys(members + valid)), optimum)
 
 
 def _directions(ndim: int) -> np.ndarray:
@@ -59,8 +64,9 @@ def _members(system: TracedSystem, factor: Factor) -> list[Choice]:
         return list(dict.fromkeys(tuple(map(const, point)) for point in choices.points))
     centre, radius = centre_and_radius(choices)
     if choices.ndim > 1:
-        return list(dict.fromkeys(tuple(map(const, centre + radius * way)) for way in _directions(choices.ndim)))
-    ends = [const(choices.lower[0]), const(choices.upper[0])]
+        ways = _directions(choices.ndim).tolist()
+        return list(dict.fromkeys(tuple(as_expr(c + radius * w) for c, w in zip(centre, way)) for way in ways))
+    ends = [as_expr(choices.lower[0]), as_expr(choices.upper[0])]
     middle = [_holding_still(system, factor)] if factor.player == "control" else []
     return [(value,) for value in dict.fromkeys(ends + middle)]
 

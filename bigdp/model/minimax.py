@@ -1,0 +1,54 @@
+"""The best point of a box against the worst of a few replies, each of which makes the objective a plane.
+
+That is a small linear programme. Its optimum is at a vertex: some inputs are at their bounds, and the others make as
+many planes, and one more, meet. The vertices are few enough to try them all.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+from bigdp.model.turning_points import Interval
+from bigdp.symbolic.expr import ONE, ZERO, Expr, substitute, total
+from bigdp.symbolic.linear import linear_terms
+
+MOST_TRIALS = 8192  # vertices times replies
+
+
+def count_trials(inputs: int, replies: int) -> int:
+    count = sum(math.comb(inputs, k) * math.comb(replies, k + 1) * 2 ** (inputs - k) for k in range(1, inputs + 1))
+    return (count + 2**inputs) * replies
+
+
+def vertices(planes: Sequence[Expr], box: Sequence[Interval]) -> Iterator[dict[Expr, Expr]]:
+    """Points of the box, one of which is optimal for both the highest and the lowest of the planes."""
+    for count in range(min(len(box), len(planes) - 1) + 1):
+        for free in itertools.combinations(box, count):
+            bounded = [interval for interval in box if interval not in free]
+            for ends in itertools.product(*((interval.low, interval.high) for interval in bounded)):
+                fixed = {interval.one: end for interval, end in zip(bounded, ends)}
+                if not free:
+                    yield fixed
+                    continue
+                for first, *others in itertools.combinations(substitute(planes, fixed), count + 1):
+                    yield fixed | _root([other - first for other in others], free)
+
+
+def _root(gaps: list[Expr], free: Sequence[Interval]) -> dict[Expr, Expr]:
+    """Where all the gaps vanish, by Cramer's rule, moved into the box."""
+    terms = [linear_terms(gap, {interval.one.value for interval in free}) for gap in gaps]
+    columns = [[row.get(interval.one, ZERO) for row in terms] for interval in free]
+    wanted = [-row.get(ONE, ZERO) for row in terms]
+    return {
+        interval.one: interval.nearest(_determinant([*columns[:k], wanted, *columns[k + 1 :]]), _determinant(columns))
+        for k, interval in enumerate(free)
+    }
+
+
+def _determinant(columns: list[list[Expr]]) -> Expr:
+    if not columns:
+        return ONE
+    return total(
+        entry * _determinant([column[:k] + column[k + 1 :] for column in columns[1:]]) * (-1) ** k
+        for k, entry in enumerate(columns[0])
+    )

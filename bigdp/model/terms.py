@@ -1,0 +1,31 @@
+"""The functions that add to a reachability problem's equation: `source`, `running_cost` and `after_step`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from bigdp.errors import InputError
+from bigdp.model import checks
+from bigdp.model.system import TracedSystem, finite_inputs
+from bigdp.symbolic.expr import TIME, Expr, symbol, symbols
+from bigdp.symbolic.trace import as_array, as_tuple, trace
+from bigdp.symbolic.traced import Traced
+
+VALUE = symbol("v")
+SIGNATURES = {"source": "(t, x, v)", "running_cost": "(t, x, u, d)", "after_step": "(t, x, v)"}
+
+
+def check_term(function: Any, name: str) -> None:
+    if function is not None and not callable(function):
+        raise InputError(f"{name} is {checks.shown(function)}, but must be a function f{SIGNATURES[name]}.")
+
+
+def trace_term(function: Callable[..., Any], name: str, system: TracedSystem) -> Expr:
+    """An expression in t and x0.., and in v or the inputs."""
+    players = system.control, system.disturbance
+    rest = [as_tuple(player.inputs) for player in players] if name == "running_cost" else [Traced(VALUE)]
+    state = symbols("x", len(system.rates))
+    label = name + SIGNATURES[name]
+    outputs = trace(lambda: function(Traced(TIME), as_array(state), *rest), label, discrete=finite_inputs(*players))
+    if len(outputs) != 1:
+        raise InputError(f"{name} returns {len(outputs)} numbers, but must return one.")
+    return outputs[0]
