@@ -7,13 +7,15 @@ import math
 import mmap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bigdp.errors import InputError
+from bigdp.errors import InputError, collecting_warnings
 from bigdp.model import checks
 from bigdp.model.grid import Grid
+from bigdp.model.labelled import aligned
 from bigdp.model.shapes import Shape
 from bigdp.symbolic.expr import CONDITIONS, TIME, Expr, const, node, symbol, symbols
 from bigdp.symbolic.samples import Samples
@@ -23,13 +25,25 @@ from bigdp.symbolic.traced import Traced
 _BLOCK_NODES = 2**18
 
 
+@dataclass(frozen=True)
+class _Survey:
+    """What one pass over an array finds."""
+
+    digest: str
+    least: float
+    largest: float
+    is_binary: bool
+
+
 class ArrayField:
     """A user's array that broadcasts to the grid. It is read a block at a time and never changed."""
 
     def __init__(self, array: Any, grid: Grid, name: str) -> None:
         given = tuple(array.shape)
-        self.array, self.grid, self.name = array, grid, name
-        self.shape = (1,) * (grid.ndim - len(given)) + given
+        self.grid, self.name = grid, name
+        self.array, self._axes = aligned(array, grid, name)
+        lengths = dict(zip(self._axes, self.array.shape))
+        self.shape = tuple(lengths.get(axis, 1) for axis in range(grid.ndim))
         if len(given) > grid.ndim or any(n not in (1, m) for n, m in zip(self.shape, grid.shape)):
             raise InputError(
                 f"{name} has shape {given}, which does not broadcast to the grid's {grid.shape}. Give it length 1 on "
@@ -46,17 +60,23 @@ class ArrayField:
         """A copy of the values in a box of the grid, with length 1 where the array has it."""
         values = np.array(self._block(box))
         self._unmap()
-        return values.reshape((1,) * (self.grid.ndim - values.ndim) + values.shape)
+        return values
 
     def read_into(self, box: tuple[slice, ...], out: np.ndarray) -> None:
         """The same, broadcast into an array shaped like the box."""
         out[...] = self._block(box)
         self._unmap()
 
-    def _block(self, box: tuple[slice, ...]) -> Any:
-        own = tuple(slice(None) if n == 1 else part for n, part in zip(self.shape, box))
-        block = self.array[own[len(own) - len(self.array.shape) :]]
-        return block.compute(scheduler="synchronous") if hasattr(block, "compute") else block
+    def _block(self, box: tuple[slice, ...]) -> np.ndarray:
+        block = self.array[tuple(slice(None) if self.shape[axis] == 1 else box[axis] for axis in self._axes)]
+        if hasattr(block, "compute"):
+            block = block.compute(scheduler="synchronous")
+        if np.ma.is_masked(block):
+            raise InputError(
+                f"{self.name} has masked entries, which have no value. Give them one with .filled(value): negative "
+                "for inside, and positive for outside."
+            )
+        return np.expand_dims(np.asarray(block), [axis for axis in range(self.grid.ndim) if axis not in self._axes])
 
     @property
     def read_overhead(self) -> int:
@@ -82,10 +102,31 @@ class ArrayField:
             yield box, self.read(box)
 
     def digest(self) -> str:
+        return self._survey.digest
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The least and the largest value, or NaN if it holds any."""
+        return self._survey.least, self._survey.largest
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether it holds at most two values, as an occupancy map does."""
+        return self._survey.is_binary
+
+    @cached_property
+    def _survey(self) -> _Survey:
+        """The array may be larger than RAM, so one pass serves every question about its values."""
         content = hashlib.sha256(repr(self.shape).encode())
+        extremes: set[float] = set()
+        is_binary = True
         for _, values in self.blocks():
             content.update(np.ascontiguousarray(values, dtype="<f8").data)
-        return content.hexdigest()[:32]
+            least, largest = values.min(), values.max()
+            extremes |= {float(least), float(largest)}
+            is_binary = is_binary and len(extremes) <= 2 and bool(((values == least) | (values == largest)).all())
+        ends = np.array(list(extremes))
+        return _Survey(content.hexdigest()[:32], float(ends.min()), float(ends.max()), is_binary)
 
     def as_expression(self) -> Expr:
         """The array as a table in the node numbers i0, i1, ..."""
@@ -111,9 +152,10 @@ Field = Expr | ArrayField
 
 
 def check_field(field: Any, grid: Grid, name: str) -> None:
-    """The checks that need neither a trace nor the array's values."""
+    """The checks that need neither a trace nor the array's values. Warnings wait for the solve."""
     if not _is_function(field):
-        bind_field(field, grid, name)
+        with collecting_warnings(shown=False):
+            bind_field(field, grid, name)
 
 
 def bind_field(field: Any, grid: Grid, name: str) -> Field:

@@ -1,13 +1,16 @@
 """Implicit surfaces: negative inside. Distances wrap on periodic axes."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from bigdp.errors import InputError
+from bigdp.errors import InputError, warn
 from bigdp.model import checks
 from bigdp.model.grid import Axis, Grid
-from bigdp.symbolic.expr import Expr, make, maximum, minimum, norm, symbol
+from bigdp.symbolic.expr import Expr, const, make, maximum, minimum, norm, symbol
+
+_PERIOD_SLACK = 1e-6  # of a period: float32's pi is a little off
 
 
 class Shape:
@@ -55,7 +58,7 @@ def ellipsoid(center: Any, semi_axes: Any, *, axes: Any = None) -> Shape:
 
 
 def box(lower: Any, upper: Any, *, axes: Any = None) -> Shape:
-    """The largest distance beyond any face. A bound may be infinite."""
+    """The largest distance beyond any face. A bound may be infinite, and a whole periodic axis has no faces."""
     lows, highs = checks.vector(lower, "lower", infinite=True), checks.vector(upper, "upper", infinite=True)
     checks.ordered(lows, highs, strictly=False)
     return Shape(f"box({list(lows)}, {list(highs)}, axes={axes})", partial(_box, lows, highs, axes))
@@ -90,7 +93,31 @@ def _ellipsoid(center: Sequence[float], sizes: Sequence[float], axes: Any, grid:
 
 
 def _box(lows: Sequence[float], highs: Sequence[float], axes: Any, grid: Grid) -> Expr:
-    return maximum(*(_slab(grid, *bounds) for bounds in zip(_axes(grid, axes, "lower", lows), lows, highs)))
+    bounds = dict(zip(_axes(grid, axes, "lower", lows), zip(lows, highs)))
+    widths = {axis: high - low for axis, (low, high) in bounds.items()}
+    overlaps = {axis: width - _period(grid, axis) for axis, width in widths.items() if grid.wraps[axis]}
+    circles = {axis for axis, overlap in overlaps.items() if overlap >= -_PERIOD_SLACK * _period(grid, axis)}
+    for axis in overlaps.keys() - circles:
+        _warn_of_slit(grid, axis, -overlaps[axis])
+    narrowest = min((width for axis, width in widths.items() if axis not in circles), default=math.inf)
+    # Faces that are never the nearest ones do no harm. They stay, since stored fingerprints include them.
+    faced = [axis for axis in bounds if axis not in circles or overlaps[axis] >= narrowest]
+    if not faced:
+        return const(-min(widths.values()) / 2)
+    return maximum(*(_slab(grid, axis, *bounds[axis]) for axis in faced))
+
+
+def _warn_of_slit(grid: Grid, axis: int, gap: float) -> None:
+    if gap < (1 + _PERIOD_SLACK) * grid.spacing[axis]:
+        warn(
+            f"A box goes round all but {gap:.3g} of the periodic axis {grid.names[axis]}, which leaves two faces "
+            "within a cell of each other. If it should hold the whole axis, leave that axis out of `axes`, or give "
+            "it infinite bounds."
+        )
+
+
+def _period(grid: Grid, axis: int) -> float:
+    return grid.upper[axis] - grid.lower[axis]
 
 
 def _below(axis: Axis, level: float, grid: Grid) -> Expr:
@@ -117,7 +144,7 @@ def _offsets(grid: Grid, axes: Any, center: Sequence[float]) -> list[Expr]:
 
 def _offset(grid: Grid, axis: int, middle: float) -> Expr:
     offset = symbol(f"x{axis}") - middle
-    period = grid.upper[axis] - grid.lower[axis]
+    period = _period(grid, axis)
     return offset - period * make("rint", offset / period) if grid.wraps[axis] else offset
 
 

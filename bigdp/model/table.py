@@ -7,6 +7,7 @@ import numpy as np
 from bigdp.errors import InputError
 from bigdp.model import checks
 from bigdp.model.grid import Grid
+from bigdp.model.labelled import aligned
 from bigdp.symbolic.expr import node
 from bigdp.symbolic.operations import as_number
 from bigdp.symbolic.samples import Samples
@@ -30,7 +31,9 @@ class Table:
                 f"grid has shape {grid.shape}, but a table has at most {MAX_TABLE_AXES} axes and "
                 f"{MAX_TABLE_NODES} nodes; resample the data."
             )
-        array = np.asarray(values)
+        array = np.ma.asarray(aligned(values, grid, "values")[0] if hasattr(values, "shape") else values)
+        if np.ma.is_masked(array):
+            raise InputError("values has masked entries, which have no value; fill the gaps in the data first.")
         if array.shape != grid.shape:
             raise InputError(f"values has shape {array.shape}, but must have its grid's shape, {grid.shape}.")
         if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
