@@ -3,7 +3,8 @@
 import datetime
 import inspect
 import os
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from bigdp.model.mdp import MDP
 from bigdp.model.problem import Problem, check_problem
 from bigdp.model.reachability import Reachability
 from bigdp.model.system import System
+from bigdp.model.terms import SIGNATURES
 from bigdp.model.time_to_reach import TimeToReach
 from bigdp.model.value_iteration import ValueIteration
 from bigdp.systems import BUILT_IN
@@ -110,15 +112,28 @@ def _problem(tables: dict[str, Any], files: UserFiles) -> Problem:
     if not isinstance(system, base):
         suitable = " or ".join(repr(other) for other in _KINDS if isinstance(system, _KINDS[other][1]))
         raise InputError(f"problem.kind is {kind!r}, but for {type(system).__name__} it must be {suitable}.")
-    arguments = section.arguments(make, skip=("system", "mdp", "grid", *_FIELDS), taken=("kind",))
+    reader = FieldReader(grid, system, files)
+    arguments = _functions_and_tube(section, accepted, reader)
+    arguments |= section.arguments(make, skip=("system", "mdp", "grid", *_FIELDS), taken=("kind",))
     if "target" in accepted and "target" not in tables:
         raise InputError("the [target] table is missing; `bigdp example air3d` prints a whole config.")
     for name in (name for name in _FIELDS if name in tables):
         if name not in accepted:
             raise InputError(f"[{name}] has no meaning in a {kind} problem; remove the table.")
-        arguments[name] = FieldReader(grid, system, files).read(name, tables[name])
+        arguments[name] = reader.read(name, tables[name])
     with section.naming_errors(accepted.keys() - {*_FIELDS}):
         return make(system, grid, **arguments)  # type: ignore[call-arg]
+
+
+def _functions_and_tube(section: Section, accepted: Container[str], reader: FieldReader) -> dict[str, Any]:
+    """The keys whose values cannot be converted by their defaults."""
+    given = {name: section.take(name) for name in (*SIGNATURES, "tube") if name in accepted and section.has(name)}
+    for name in given.keys() & SIGNATURES:
+        given[name] = reader.function(given[name], section.label(name))
+    if "tube" in given:
+        with suppress(InputError):  # the problem judges any other word
+            given["tube"] = as_flag(given["tube"], "tube")
+    return given
 
 
 def _grid(section: Section) -> Grid:

@@ -50,7 +50,7 @@ class FieldReader:
         value, label = section.take(form), section.label(form)
         section.take_all((), taken=(form, "complement"))
         if form == "function":
-            return self._function(value, label)
+            return self.function(value, label)
         if form == "array":
             return self._array(value, label)
         return self._joined(label, value, operator.or_ if form == "union" else operator.and_)
@@ -63,7 +63,8 @@ class FieldReader:
             shape.expression(self.grid)  # only the grid can tell whether the axes are right
         return shape
 
-    def _function(self, reference: Any, label: str) -> Any:
+    def function(self, reference: Any, label: str) -> Any:
+        """From "file.py:function", or the name of one of the system's methods."""
         if isinstance(reference, str) and (":" in reference or reference.endswith(".py")):
             return self.files.find(reference, label)
         own = [name for name in dir(self.system) if name[0] != "_" and name not in (*dir(System), "dynamics")]

@@ -69,7 +69,6 @@ def _check_override(
     chosen = {one.value: np.broadcast_to(v, _STATES) for one, v in zip(choice, evaluate([*choice.values()], inputs))}
     own = np.stack([chosen[one.value] for one in player.inputs], axis=1)
     choices = player.choices.at(inputs)
-    size = np.abs(np.broadcast_arrays(*choices.lower, *choices.upper)).max(axis=0)
 
     def refuse(k: int, complaint: str) -> InputError:
         x, p = ([float(f"{inputs[name][k]:.4g}") for name in inputs if name[0] == letter] for letter in "xp")
@@ -78,7 +77,7 @@ def _check_override(
             f"x={x}, p={p}, {complaint}"
         )
 
-    outside = np.flatnonzero(~(choices.distance(own) <= _SLACK * size))
+    outside = np.flatnonzero(~(choices.distance(own) <= _SLACK * choices.size))
     if len(outside):
         there = player.choices.at({name: float(values[outside[0]]) for name, values in inputs.items()})
         raise refuse(outside[0], f"which is outside the declared {there}. Correct it, or widen the set.")

@@ -198,6 +198,16 @@ class TracedReachability(TracedProblem):
         """In t, x0.. and v. The running cost is inside the Hamiltonian, and `after_step` inside `postprocess`."""
         return self.terms.get("source", ZERO)
 
+    @property
+    def adds_costs(self) -> bool:
+        """Whether a term moves the value's zero level. A source that vanishes with the value does not."""
+        return self.terms.get("running_cost", ZERO) is not ZERO or substitute([self.source], {VALUE: 0})[0] is not ZERO
+
+    @property
+    def sign_is_reachability(self) -> bool:
+        """Whether the value's sign is known to tell who wins."""
+        return not self.adds_costs and "after_step" not in self.terms
+
     def __post_init__(self) -> None:
         if isinstance(self.settings, dict):
             object.__setattr__(self, "settings", ReachabilitySettings(**self.settings))

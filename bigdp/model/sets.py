@@ -10,7 +10,7 @@ import numpy as np
 from bigdp.errors import InputError
 from bigdp.model import checks
 from bigdp.symbolic.evaluate import evaluate
-from bigdp.symbolic.expr import Expr
+from bigdp.symbolic.expr import Expr, as_expr
 from bigdp.symbolic.operations import as_number
 from bigdp.symbolic.traced import is_traced, unwrap
 
@@ -25,10 +25,16 @@ class InputSet(ABC):
 
     lower: tuple[Parameter, ...]
     upper: tuple[Parameter, ...]
+    is_local = False  # whether `at` made it from a set that varies
 
     @property
     def ndim(self) -> int:
         return len(self.lower)
+
+    @property
+    def size(self) -> Parameter:
+        """The largest magnitude of any input, against which rounding is judged."""
+        return np.abs(_rows([0.0, *self.lower, *self.upper])).max(axis=-1)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -47,9 +53,9 @@ class InputSet(ABC):
         """The set at n states, given as t, x0.. Its `sample`, `nearest` and `distance` then take a row for each."""
         if not self.varies:
             return self
-        return self.with_parameters(
-            evaluate([value], inputs)[0] if isinstance(value, Expr) else value for value in self.parameters
-        )
+        there = self.with_parameters(iter(evaluate([as_expr(value) for value in self.parameters], inputs)))
+        there.is_local = True
+        return there
 
     def factors(self) -> tuple["InputSet", ...]:
         """The smallest sets whose product this is: intervals, balls and finite sets."""

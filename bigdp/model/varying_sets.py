@@ -61,8 +61,8 @@ def check_not_empty(choices: InputSet, label: str, grid: Grid, times: tuple[floa
                 if isinstance(factor, Box):
                     fault = f"a lower bound of {lows[k]:g} and an upper bound of {highs[k]:g}"
                 raise InputError(
-                    f"{label} gives {fault} at t={time:g}, state ({grid.state_text(nodes[:, k].tolist())}), so no input "
-                    "is left there. Limit the bounds with min or max, or move the grid off that state."
+                    f"{label} gives {fault} at t={time:g}, state ({grid.state_text(nodes[:, k].tolist())}), so no "
+                    "input is left there. Limit the bounds with min or max, or move the grid off that state."
                 )
 
 

@@ -5,7 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from bigdp.errors import warn
 from bigdp.model.reachability import TracedReachability
+from bigdp.model.sets import InputSet
 from bigdp.model.time_to_reach import TracedTimeToReach
 from bigdp.results.history import History
 from bigdp.results.states import blend
@@ -42,8 +44,9 @@ class FeedbackPolicy:
     """Both players' optimal inputs as functions of the state and of the time that is left.
 
     is_steady: nothing in the problem depends on time.
-    is_nested: it is a steady tube. The tubes then grow with the duration and waiting changes nothing, so a shorter
-        duration's value is a guide for now.
+    tells_who_wins: the value's sign says whether the target is reached, as it does unless costs are added to it.
+    is_nested: it is such a tube, and steady. The tubes then grow with the duration and waiting changes nothing, so a
+        shorter duration's value is a guide for now.
     """
 
     def __init__(self, problem: GameProblem, history: History) -> None:
@@ -58,7 +61,8 @@ class FeedbackPolicy:
         self.is_tube = settings is None or bool(settings.tube)
         self.is_forward = settings is not None and settings.forward
         self.is_steady = _is_steady(problem)
-        self.is_nested = settings is not None and self.is_tube and self.is_steady
+        self.tells_who_wins = not isinstance(problem, TracedReachability) or problem.sign_is_reachability
+        self.is_nested = settings is not None and self.is_tube and self.is_steady and self.tells_who_wins
         self._interpolator = history.interpolator
         self._obstacle = self.fields.named.get("obstacle")
         self._optima = {"control": Evaluator(problem.game.control), "disturbance": Evaluator(problem.game.disturbance)}
@@ -70,6 +74,20 @@ class FeedbackPolicy:
         for k, column in enumerate(columns):
             inputs[:, k] = column
         return inputs
+
+    def choices(self, side: Side, points: np.ndarray, time: float) -> InputSet:
+        """One side's set at these points."""
+        choices: InputSet = getattr(self.problem.system, side).choices
+        return choices.at({"t": self.fields.clock(time), **named("x", points.T)})
+
+    def warn_if_filter_is_blind(self) -> None:
+        """`after_step` is left to the user's judgement: it may well be a tube of their own."""
+        problem = self.problem
+        if isinstance(problem, TracedReachability) and problem.adds_costs:
+            warn(
+                "The safety filter does not apply: a running cost or a source has moved the value's zero level, so its "
+                "sign does not tell whether a state is safe. Filter with a solve that has neither."
+            )
 
     def value(self, points: np.ndarray, time: float) -> np.ndarray:
         return self._interpolator.value(points, blend(self.times, time))
@@ -166,6 +184,8 @@ class FeedbackPolicy:
 
 def _is_steady(problem: GameProblem) -> bool:
     parts = [*problem.system.rates, *problem.game.control, *problem.game.disturbance, *problem.fields.values()]
+    if isinstance(problem, TracedReachability):
+        parts += problem.terms.values()
     return not any(isinstance(part, Expr) and "t" in part.symbols for part in parts)
 
 

@@ -9,7 +9,7 @@ from bigdp.errors import InputError, warn
 from bigdp.model import checks
 from bigdp.model.sets import InputSet
 
-Feedback = Callable[[float, np.ndarray], np.ndarray]
+Feedback = Callable[[float, np.ndarray, InputSet], np.ndarray]  # of the time, the state and the set there
 
 _ROUNDING = 1e-6  # of the set's size: an input that has been through float32 is still in its set
 
@@ -21,8 +21,8 @@ def nominal_rows(given: Any, count: int, controls: InputSet) -> np.ndarray:
     if not is_outside.any():
         return rows
     warn(
-        f"nominal lies outside the system's controls, {controls}, for which alone the value holds, so the nearest "
-        "control in that set is used. Keep it within the set, or widen the set and solve again."
+        f"nominal lies outside the system's {_named('controls', controls)}, for which alone the value holds, so the "
+        "nearest control in that set is used. Keep it within the set, or widen the set and solve again."
     )
     return np.where(is_outside[:, None], controls.nearest(rows), rows)
 
@@ -32,8 +32,8 @@ def disturbance_rows(given: Any, count: int, disturbances: InputSet) -> np.ndarr
     rows = _rows(given, count, disturbances.ndim, "disturbance")
     if _is_outside(rows, disturbances).any():
         warn(
-            f"disturbance lies outside the system's disturbances, {disturbances}, so what the value promises does not "
-            "hold for this path. Keep it within the set, or widen the set and solve again."
+            f"disturbance lies outside the system's {_named('disturbances', disturbances)}, so what the value "
+            "promises does not hold for this path. Keep it within the set, or widen the set and solve again."
         )
     return rows
 
@@ -47,9 +47,11 @@ def as_feedback(
     if not choices.ndim:
         raise InputError(f"{name} is given, but the system has no such input; leave it out.")
     if callable(given):
-        return lambda time, state: checked(given(time, state.copy()), 1, choices)[0]
+        return lambda time, state, there: checked(given(time, state.copy()), 1, there)[0]
+    if choices.varies:
+        return lambda time, state, there: checked(given, 1, there)[0]
     constant = checked(given, 1, choices)[0]
-    return lambda time, state: constant
+    return lambda time, state, there: constant
 
 
 def _rows(given: Any, count: int, width: int, name: str) -> np.ndarray:
@@ -66,5 +68,9 @@ def _rows(given: Any, count: int, width: int, name: str) -> np.ndarray:
 
 
 def _is_outside(rows: np.ndarray, choices: InputSet) -> np.ndarray:
-    size = np.abs([choices.lower, choices.upper]).max(initial=0)
-    return choices.distance(rows) > _ROUNDING * size
+    return choices.distance(rows) > _ROUNDING * choices.size
+
+
+def _named(name: str, choices: InputSet) -> str:
+    """A set that varies is not spelt out, or a path would give a new warning at every step."""
+    return f"{name} at that state" if choices.is_local else f"{name}, {choices}"

@@ -96,7 +96,8 @@ class Result:
         policy = self._feedback
         given = States(self.grid, states, outside)
         time = self._source.time(time)
-        nominal = nominal_rows(nominal, len(given.points), policy.problem.system.control.choices)
+        nominal = nominal_rows(nominal, len(given.points), policy.choices("control", given.points, time))
+        policy.warn_if_filter_is_blind()
         self._source.warn_if_far_apart(given.points, time)
         differences = policy.differences(given.points, time)
         optimal = policy.inputs("control", given.points, time, policy.slopes("control", differences))

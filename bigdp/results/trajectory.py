@@ -78,6 +78,8 @@ class Simulation:
         self.deepest = 0.0
         if policy.is_forward and (self._disturbance or self._nominal):
             raise InputError("A forward problem's path is traced back in time; leave out disturbance and nominal.")
+        if self._nominal:
+            policy.warn_if_filter_is_blind()
 
     def run(self, start: np.ndarray, duration: float | None) -> Trajectory:
         self._duration = self._checked_duration(start, duration)
@@ -161,11 +163,11 @@ class Simulation:
         if policy.is_nested and differences.values[0] < 0:
             differences = policy.at_earliest(point, read_at)
         if self._nominal and passes_filter:
-            control = self._nominal(time, state)
+            control = self._nominal(time, state, policy.choices("control", point, left))
         else:
             control = policy.inputs("control", point, left, policy.slopes("control", differences, PATH_RIDGE))[0]
         if self._disturbance:
-            return control, self._disturbance(time, state)
+            return control, self._disturbance(time, state, policy.choices("disturbance", point, left))
         slopes = policy.slopes("disturbance", differences, PATH_RIDGE)
         return control, policy.inputs("disturbance", point, left, slopes)[0]
 

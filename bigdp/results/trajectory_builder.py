@@ -42,7 +42,7 @@ class TrajectoryBuilder:
                 other = self._run(tube, start, None, options)
                 path, depth = min((path, depth), other, key=lambda run: _arrival(run[0]))
         is_promised = is_optimal_play and policy.reaches and policy.is_tube and (is_time_to_reach or value < 0)
-        if is_promised and path.arrival is None:
+        if is_promised and policy.tells_who_wins and path.arrival is None:
             remedy = "Use" if is_time_to_reach else "Keep more times, or use"
             warn(
                 f"The value promises that this start reaches the target, but its path did not (it ended by: "

@@ -23,9 +23,9 @@ class RateBound:
     The result is never too small. It is exact unless the speeds depend on time, or jointly on very many nodes.
     """
 
-    def __init__(self, speeds: tuple[Expr, ...], grid: Grid) -> None:
+    def __init__(self, speeds: tuple[Expr, ...], grid: Grid, subject: str = "The dynamics are") -> None:
         terms = [term / spacing for speed, spacing in zip(speeds, grid.spacing) for term in summands(speed)]
-        parts = [_Part(total(group), grid) for group in _sharing_axes(terms)]
+        parts = [_Part(total(group), grid, subject) for group in _sharing_axes(terms)]
         self._timed = [part for part in parts if part.timed]
         self._steady = sum(part.largest(0, 0) for part in parts if not part.timed)
         self.timed = bool(self._timed)
@@ -45,7 +45,8 @@ def _sharing_axes(terms: list[Expr]) -> list[list[Expr]]:
 
 
 class _Part:
-    def __init__(self, rate: Expr, grid: Grid) -> None:
+    def __init__(self, rate: Expr, grid: Grid, subject: str) -> None:
+        self._subject = subject
         self._grid, self._axes, self.timed = grid, axes_of(rate), "t" in rate.symbols
         self._shape = [grid.shape[axis] for axis in self._axes]
         self._rate, self._value = rate, Evaluator([rate])
@@ -64,7 +65,7 @@ class _Part:
             node = dict(zip(self._axes, (index.flat[k] for index in indices)))
             state = self._grid.state_text([node.get(axis, 0) for axis in range(self._grid.ndim)])
             raise NumericalError(
-                f"The dynamics are NaN or infinite at time t={time.flat[k]:.6g}, state ({state}). Guard the division, "
+                f"{self._subject} NaN or infinite at time t={time.flat[k]:.6g}, state ({state}). Guard the division, "
                 "root or logarithm there, or move the grid off that state."
             )
         return float(np.max(values))
@@ -97,8 +98,8 @@ class _Part:
             low, high = _halves(low[is_open], high[is_open], sizes)
         if not math.isfinite(bound):
             raise NumericalError(
-                f"The dynamics have no finite bound between t={start:.6g} and t={end:.6g}, so no time step is safe. "
-                "Keep divisors away from zero, for instance with max(divisor, 0.01)."
+                f"{self._subject} under no finite bound between t={start:.6g} and t={end:.6g}, so no time step is "
+                "safe. Keep divisors away from zero, for instance with max(divisor, 0.01)."
             )
         return max(seen, float(bound))
 

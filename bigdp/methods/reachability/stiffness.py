@@ -1,0 +1,129 @@
+"""How fast a source changes with the value. That bounds the time step, as the speeds do."""
+
+import math
+
+import numpy as np
+
+from bigdp.errors import NumericalError
+from bigdp.methods.reachability.rate_bound import RateBound
+from bigdp.model.fields import ArrayField, Field, Slices
+from bigdp.model.reachability import TracedReachability
+from bigdp.model.terms import VALUE
+from bigdp.symbolic.evaluate import Evaluator, evaluate
+from bigdp.symbolic.expr import ONE, ZERO, Expr, const, maximum, substitute, symbols
+from bigdp.symbolic.linear import linear_terms
+
+# The share of itself by which a source may change the value in a step. A second-order scheme then errs by 0.04% for
+# each factor of e, and a source 20 times as steep as was measured is still stable.
+CHANGE_PER_STEP = 0.05
+_STATES = 4096
+_SECANTS = 16
+_ROUND = 0.125  # of the source's own time scale, or of the duration so far
+_FIRST_DURATION = 1e-3
+_MOST_ROUNDS = 1000  # by when a stiff source has long settled
+_BLOW_UP = 1e9
+
+
+class Stiffness:
+    """The largest size of the source's slope in v, in 1/time.
+
+    For a source that is affine in v it is a true bound. Otherwise it is measured over the values that the solve can
+    reach, which lie between two solutions of an equation without space: the highest value rises no faster than the
+    source and the running cost can lift it, and likewise the lowest.
+    """
+
+    def __init__(self, problem: TracedReachability) -> None:
+        self._problem = problem
+        terms = linear_terms(problem.source, {VALUE.value})
+        is_affine = terms.keys() <= {ONE, VALUE}
+        self._affine = self._bound(abs(terms.get(VALUE, ZERO))) if is_affine else None
+        self._ranges = None if is_affine else _ValueRange(problem)
+
+    def over(self, start: float, end: float) -> float:
+        """Between these two durations."""
+        sign = self._problem.settings.time_sign
+        bound = self._affine or self._bound(self._steepest_secant(end))
+        return bound.over(sign * start, sign * end)
+
+    def longest_step(self, start: float, end: float) -> float:
+        slope = self.over(start, end)
+        return CHANGE_PER_STEP / slope if slope else math.inf
+
+    def _bound(self, slope: Expr) -> RateBound:
+        grid = self._problem.grid
+        return RateBound((slope * grid.spacing[0],), grid, subject="The source is")
+
+    def _steepest_secant(self, duration: float) -> Expr:
+        assert self._ranges is not None
+        levels = _levels(*self._ranges.until(duration))
+        sources = [substitute([self._problem.source], {VALUE: const(level)})[0] for level in levels]
+        return maximum(*(abs(b - a) for a, b in zip(sources, sources[1:]))) / (levels[1] - levels[0])
+
+
+class _ValueRange:
+    """The lowest and highest values so far, followed at a sample of the nodes by Euler's method.
+
+    Its steps do not depend on the duration that is asked for, so neither do the solve's.
+    """
+
+    def __init__(self, problem: TracedReachability) -> None:
+        grid = problem.grid
+        shares = np.random.default_rng(0).uniform(-0.1, 1.1, (grid.ndim, _STATES)).clip(0, 1)
+        nodes = {axis: np.rint(share * (count - 1)) for axis, (share, count) in enumerate(zip(shares, grid.shape))}
+        (cost,) = substitute([problem.game.hamiltonian], dict.fromkeys(symbols("p", grid.ndim), 0.0))
+        self._problem = problem
+        self._inputs = grid.node_inputs(nodes)
+        self._rate = Evaluator([problem.source + cost])
+        self._postprocess = Evaluator([problem.postprocess])
+        self._arrays = {name: _extremes(f) for name, f in problem.fields.items() if not isinstance(f, Expr)}
+        (start,) = evaluate([problem.start], self._at(0.0))
+        self._ends = np.array([np.min(start), np.max(start)])
+        self._times = [0.0]
+        self._ranges = [self._ends]
+        self._is_followed = True
+
+    def until(self, duration: float) -> tuple[float, float]:
+        while self._is_followed and self._times[-1] < duration:
+            self._is_followed = self._advance() and len(self._times) < _MOST_ROUNDS
+        low, high = (float(np.interp(duration, self._times, ends)) for ends in np.transpose(self._ranges))
+        if max(-low, high) > _BLOW_UP * (1 + abs(self._ranges[0]).max()):
+            raise NumericalError(
+                f"The source may drive the value to infinity by duration {self._times[-1]:.4g}, so no time step is "
+                "safe. Shorten `times`, or limit v inside the source with np.clip."
+            )
+        return low, high
+
+    def _advance(self) -> bool:
+        """False where the source is not a number. If the solve gets there too, it says so."""
+        now = self._times[-1]
+        inputs = self._at(now)
+        levels = _levels(*self._ends)
+        rates = np.broadcast_to(self._rate(inputs | {"v": levels[:, None]})[0], (len(levels), _STATES))
+        slope = abs(np.diff(rates, axis=0)).max() / (levels[1] - levels[0])
+        step = _ROUND / max(slope, 1 / max(now, _FIRST_DURATION))
+        stepped = self._ends + step * np.array([rates[0].min(), rates[-1].max()])
+        (after,) = self._postprocess(inputs | {"stepped": stepped[:, None, None]})
+        self._ends = np.array([np.min(after), np.max(after)])
+        if not np.isfinite(self._rate(inputs | {"v": self._ends[:, None]})[0]).all():
+            return False
+        self._times.append(now + step)
+        seen = [*self._ranges[-1], *self._ends]
+        self._ranges.append(np.array([min(seen), max(seen)]))
+        return True
+
+    def _at(self, duration: float) -> dict[str, np.ndarray]:
+        inputs = self._inputs | {"t": self._problem.settings.time_sign * duration}
+        formulas = {name: field for name, field in self._problem.fields.items() if isinstance(field, Expr)}
+        return inputs | self._arrays | dict(zip(formulas, evaluate([*formulas.values()], inputs)))
+
+
+def _levels(low: float, high: float) -> np.ndarray:
+    """Evenly spaced values from one to the other, or a little past it if they are equal."""
+    return np.linspace(low, max(high, low + 1e-6 * (1 + abs(low))), _SECANTS + 1)
+
+
+def _extremes(field: Field | Slices) -> np.ndarray:
+    """An array's least and greatest values, as a column."""
+    arrays = field.fields if isinstance(field, Slices) else [field]
+    ends = [(block.min(), block.max()) for x in arrays if isinstance(x, ArrayField) for _, block in x.blocks()]
+    return np.array([[np.min(ends)], [np.max(ends)]], float)
