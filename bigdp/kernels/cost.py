@@ -16,12 +16,12 @@ _CACHED_BYTES = 2**23  # neighbours further apart than this come from main memor
 _BYTES_PER_SECOND = 4.0e10
 
 
-def seconds_per_node(stencil: Stencil) -> float:
-    """For one stage on one core."""
+def seconds_per_node(stencil: Stencil, in_cache: bool = False) -> float:
+    """On one core. `in_cache` says that its input is there, as it is for all but the first of a fused stage."""
     operations = [current for current in stencil.spec.operations if current.value not in stencil.constants]
     cycles = sum(_CYCLES.get(current.op, _CALL_CYCLES) for current in operations)
     shape, itemsize = stencil.grid.shape, np.dtype(stencil.chunking.dtype).itemsize
     spans = itemsize * np.cumprod(np.array((1, *shape[::-1]), float))
     far = [halo for (_, axis), halo in stencil.spec.halos.items() if 2 * halo * spans[-2 - axis] > _CACHED_BYTES]
-    streams = 2 * sum(far) + 3 * (spans[-1] > _CACHED_BYTES)
+    streams = 0 if in_cache else 2 * sum(far) + 3 * (spans[-1] > _CACHED_BYTES)
     return float((cycles + 4) / stencil.spec.rows.lanes / _HERTZ + streams * itemsize / _BYTES_PER_SECOND)

@@ -32,6 +32,7 @@ class _Survey:
     digest: str
     least: float
     largest: float
+    least_inside: float
     is_binary: bool
 
 
@@ -110,6 +111,11 @@ class ArrayField:
         return self._survey.least, self._survey.largest
 
     @property
+    def least_inside(self) -> float:
+        """The least value at a node that is on no edge of the grid."""
+        return self._survey.least_inside
+
+    @property
     def is_binary(self) -> bool:
         """Whether it holds at most two values, as an occupancy map does."""
         return self._survey.is_binary
@@ -119,14 +125,24 @@ class ArrayField:
         """The array may be larger than RAM, so one pass serves every question about its values."""
         content = hashlib.sha256(repr(self.shape).encode())
         extremes: set[float] = set()
-        is_binary = True
-        for _, values in self.blocks():
+        is_binary, least_inside = True, math.inf
+        for box, values in self.blocks():
             content.update(np.ascontiguousarray(values, dtype="<f8").data)
             least, largest = values.min(), values.max()
+            if least < least_inside:
+                least_inside = min(least_inside, self._least_off_the_edges(box, values))
             extremes |= {float(least), float(largest)}
             is_binary = is_binary and len(extremes) <= 2 and bool(((values == least) | (values == largest)).all())
         ends = np.array(list(extremes))
-        return _Survey(content.hexdigest()[:32], float(ends.min()), float(ends.max()), is_binary)
+        return _Survey(content.hexdigest()[:32], float(ends.min()), float(ends.max()), least_inside, is_binary)
+
+    def _least_off_the_edges(self, box: tuple[slice, ...], block: np.ndarray) -> float:
+        inside = []
+        for part, count, wraps in zip(box, self.shape, self.grid.wraps):
+            start = part.start or 0
+            inside.append(slice(None) if wraps or count == 1 else slice(max(0, 1 - start), count - 1 - start))
+        values = block[tuple(inside)]
+        return float(values.min()) if values.size else math.inf
 
     def as_expression(self) -> Expr:
         """The array as a table in the node numbers i0, i1, ..."""
