@@ -50,7 +50,7 @@ def budget(mode):
     least, resident = small_machine.budget_range(problem())
     for memory in range(least, resident, 2048):
         schedule = bigdp.plan(problem(), memory=memory, threads=1, checkpoint_every=0).schedule
-        if schedule.streamed and bool(schedule.steps) == (mode == "whole steps"):
+        if schedule.streamed and schedule.pace.divides_steps == (mode == "one stage"):
             return memory
     pytest.fail(f"no budget streams {mode}")
 

@@ -1,6 +1,8 @@
 """The compute threads."""
 
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +13,20 @@ _LEAST_PIECE_NODES = 2**12
 _PIECES_PER_THREAD = 8
 
 
-def pieces_per_chunk(chunks: int, chunk_nodes: int, threads: int) -> int:
+class Batch(NamedTuple):
+    """One kernel on some chunks, in any order."""
+
+    function: int
+    frame: int
+    chunks: Sequence[int]
+    blocks: int | None = None  # the most pieces that a chunk can usefully be split in, if there is a limit
+
+
+def pieces_per_chunk(chunks: int, chunk_nodes: int, threads: int, blocks: int | None = None) -> int:
     """Into how many pieces each of a batch's chunks is split."""
     for_balance = -(-threads * _PIECES_PER_THREAD // chunks)
-    return max(1, min(max(chunk_nodes // _PIECE_NODES, for_balance), chunk_nodes // _LEAST_PIECE_NODES))
+    pieces = max(1, min(max(chunk_nodes // _PIECE_NODES, for_balance), chunk_nodes // _LEAST_PIECE_NODES))
+    return pieces if blocks is None else min(pieces, blocks)
 
 
 def least_batch(chunk_nodes: int, threads: int) -> int:
@@ -38,11 +50,11 @@ class ThreadPool:
         self._running: dict[int, Future[None]] = {}
         self._loop, self._board = thread_loop.compiled_loop(), np.zeros(thread_loop.BOARD, np.int64)
 
-    def run(self, batches: list[tuple[int, int, list[int]]]) -> np.ndarray:
-        """Each batch is (kernel, frame, chunks). Returns the largest change in each."""
+    def run(self, batches: Sequence[Batch]) -> np.ndarray:
+        """Returns the largest change in each batch."""
         rows, chunks, items, widest = [], list[int](), 0, 0
-        for function, frame, own in batches:
-            pieces = pieces_per_chunk(len(own), self._chunk_nodes, self._threads)
+        for function, frame, own, blocks in batches:
+            pieces = pieces_per_chunk(len(own), self._chunk_nodes, self._threads, blocks)
             rows.append((function, frame, len(chunks), len(own), pieces, items))
             chunks += own
             items, widest = items + len(own) * pieces, max(widest, len(own) * pieces)

@@ -49,7 +49,7 @@ def test_more_memory_moves_fewer_bytes():
     moved = [plan.bytes_read + plan.bytes_written for plan in plans]
     assert moved == sorted(moved, reverse=True)
     assert all(plan.disk < 2.001 * 4 * 17**8 for plan in plans)
-    assert plans[2].schedule.steps >= 4 and not plans[3].streamed and plans[3].bytes_read == 0
+    assert plans[2].schedule.pace.steps >= 4 and not plans[3].streamed and plans[3].bytes_read == 0
 
 
 @pytest.mark.parametrize("scheme, threads", [("upwind1", 64), ("eno2", 128), ("weno5", 256)])
@@ -151,7 +151,7 @@ def test_convergence_stops_at_the_same_step_in_a_long_pass(tmp_path, monkeypatch
     expected = bigdp.solve(problem, progress=False)
     shrink(monkeypatch, 1000)
     memory = budget_range(problem)[1] - 30000
-    assert bigdp.plan(problem, memory=memory, threads=1).schedule.steps > 4
+    assert bigdp.plan(problem, memory=memory, threads=1).schedule.pace.steps > 4
     result = bigdp.solve(problem, store=tmp_path / "store", memory=memory, threads=1, progress=False)
     assert result.converged and result.steps == expected.steps
     assert same_bits(result.values, expected.values)

@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from bigdp.engine.thread_pool import NotFinite, ThreadPool, pieces_per_chunk
+from bigdp.engine.thread_pool import Batch, NotFinite, ThreadPool, pieces_per_chunk
 
 KERNEL = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_int64] * 4)
 
@@ -17,7 +17,7 @@ def run(threads, chunk_nodes, batches, kernel):
     callback, thread_pool = KERNEL(kernel), ThreadPool(threads, chunk_nodes)
     address = ctypes.cast(callback, ctypes.c_void_p).value
     try:
-        return thread_pool.run([(address, number, chunks) for number, chunks in enumerate(batches)])
+        return thread_pool.run([Batch(address, number, chunks) for number, chunks in enumerate(batches)])
     finally:
         thread_pool.close()
 
@@ -52,7 +52,7 @@ def test_calls_of_any_width_follow_one_another_with_or_without_a_pause(threads):
     address = ctypes.cast(callback, ctypes.c_void_p).value
     for call in range(300):
         chunks = list(range(rng.integers(1, 12)))
-        assert thread_pool.run([(address, call, chunks)]).tolist() == [call]
+        assert thread_pool.run([Batch(address, call, chunks)]).tolist() == [call]
         assert sorted(calls) == [(call, chunk) for chunk in chunks]
         calls.clear()
         time.sleep(rng.choice([0, 0, 0, 0.003, 0.01]))

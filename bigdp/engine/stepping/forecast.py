@@ -5,16 +5,10 @@ import math
 import numpy as np
 
 from bigdp.engine.plan import DiskSpeed, Plan, PlanInputs
-from bigdp.engine.stepping.planner import (
-    Schedule,
-    Traffic,
-    choose_schedule,
-    idle_factor,
-    moving_seconds,
-    stage_seconds,
-    traffic,
-)
-from bigdp.engine.stepping.workload import Workload
+from bigdp.engine.stepping.dataflow import Dataflow, Span
+from bigdp.engine.stepping.planner import choose_schedule, grid_seconds, moving_seconds
+from bigdp.engine.stepping.schedule import Schedule, Traffic, traffic
+from bigdp.engine.stepping.workload import STATE, Workload
 from bigdp.engine.thread_pool import pieces_per_chunk
 from bigdp.engine.watch import checkpoint_interval
 
@@ -23,8 +17,11 @@ _STAGE_OVERHEAD_SECONDS = 2e-5
 
 def plan_steps(work: Workload, plan_inputs: PlanInputs) -> Plan:
     schedule, chunking, resources = choose_schedule(work, plan_inputs), plan_inputs.chunking, plan_inputs.resources
-    per_stage = stage_seconds(work, plan_inputs) * idle_factor(schedule, resources.workers) + _STAGE_OVERHEAD_SECONDS
     moved, grids = (_streamed if schedule.streamed else _resident)(work, schedule, plan_inputs)
+    cpu_seconds = grid_seconds(moved.compute, plan_inputs) * schedule.idle_factor(resources.workers)
+    cpu_seconds += sum(work.steps) * work.most_stages * _STAGE_OVERHEAD_SECONDS
+    if schedule.streamed:
+        cpu_seconds += moving_seconds(moved, plan_inputs)
     batch = schedule.traversal.batch
     small_files = 8 * sum(chunking.shape) + 16 * chunking.count * len(work.steps) + 2000 * (len(chunking.shape) + 6)
     return Plan(
@@ -34,54 +31,77 @@ def plan_steps(work: Workload, plan_inputs: PlanInputs) -> Plan:
         disk=math.ceil(grids * chunking.grid_bytes) + small_files,
         bytes_read=round(moved.read * chunking.grid_bytes),
         bytes_written=round(moved.written * chunking.grid_bytes),
-        cpu_seconds=float((moved.computed + 0.5) * per_stage + schedule.streamed * moving_seconds(moved, plan_inputs)),
+        cpu_seconds=cpu_seconds,
         streamed=schedule.streamed,
         threads=resources.threads,
         workers=resources.workers,
-        parallel_tasks=batch * pieces_per_chunk(batch, chunking.nodes, resources.threads),
+        parallel_tasks=batch * pieces_per_chunk(batch, chunking.nodes, resources.threads, work.fewest_blocks),
         chunks=chunking.count,
         chunk_shape=chunking.chunk,
-        strategy=_in_words(work, schedule),
+        strategy=_in_words(schedule),
         schedule=schedule,
     )
 
 
 def _resident(work: Workload, schedule: Schedule, plan_inputs: PlanInputs) -> tuple[Traffic, float]:
     """The traffic, and the most grids on disk. A checkpoint takes a second grid while the next is written."""
-    step = stage_seconds(work, plan_inputs) * work.stages
+    step = grid_seconds(work.step_seconds, plan_inputs)
     cost = DiskSpeed().seconds(0, plan_inputs.chunking.grid_bytes)
     interval = max(step, checkpoint_interval(plan_inputs.checkpoint_every, cost))
     checkpoints = [int(max(0, steps - 1) * step / interval) for steps in work.steps]
     may_checkpoint = [steps > 1 and 2 * steps * step > interval for steps in work.steps]
     grids = max(frame + 1 + may for frame, may in enumerate(may_checkpoint))
-    return Traffic(0, sum(work.steps) * work.stages, len(work.steps) + sum(checkpoints)), grids
+    compute = work.start.seconds_per_node + sum(work.steps) * work.step_seconds
+    return Traffic(written=len(work.steps) + sum(checkpoints), compute=compute), grids
 
 
 def _streamed(work: Workload, schedule: Schedule, plan_inputs: PlanInputs) -> tuple[Traffic, float]:
-    grids: float = max(frame + 1 + (steps > schedule.steps) for frame, steps in enumerate(work.steps))
-    if not schedule.steps:
-        grids += 1 if plan_inputs.clustered else _lingering(schedule)
-    return traffic(work, schedule), grids + plan_inputs.clustered * work.field_copies
+    pace = schedule.pace
+    if pace.divides_steps:
+        within_step = max(_grids_within_step(work, schedule, phase, plan_inputs) for phase in range(len(work.cycle)))
+        grids = len(work.steps) + within_step
+    else:
+        grids = max(frame + 1 + (steps > pace.steps) for frame, steps in enumerate(work.steps))
+    if plan_inputs.clustered:
+        grids += work.field_copies
+    return traffic(work, schedule), grids
 
 
-def last_readers(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-    """For each chunk: the tile that owns it, and the last that reads it in a pass of one stage."""
-    owners = np.zeros(schedule.chunk_grid.shape, np.int64)
-    for number, tile in enumerate(schedule.chunk_grid.tiles(schedule.splits)):
-        owners[tuple(slice(part.start, part.stop) for part in tile)] = number
-    return owners.ravel(), schedule.chunk_grid.spread(owners, np.maximum).ravel()
+def _grids_within_step(work: Workload, schedule: Schedule, phase: int, plan_inputs: PlanInputs) -> float:
+    """The most grids that the passes of one step have on disk. One machine retires a chunk once it is last read."""
+    flows = [Dataflow(work, schedule.chunk_grid, Span((run,))) for run in schedule.pace.runs[phase]]
+    waiting: set[str] = set()
+    most = 0.0
+    for number, flow in enumerate(flows):
+        spent = waiting.difference(*(later.inputs for later in flows[number + 1 :]))
+        if plan_inputs.clustered:
+            growth: float = len(flow.outputs)
+        else:
+            growth = _growth(flow, schedule, spent)
+        most = max(most, len(waiting) + growth)
+        waiting = (waiting - spent) | (flow.outputs.keys() - {STATE})
+    return most
 
 
-def _lingering(schedule: Schedule) -> float:
-    """Part of a grid: chunks of a half-made step that are replaced, but still in the halo of a tile to come."""
-    owners, readers = last_readers(schedule)
-    return float(np.cumsum(np.bincount(owners) - np.bincount(readers)).max()) / len(owners)
+def last_readers(flow: Dataflow, schedule: Schedule) -> dict[str, np.ndarray]:
+    """For each chunk of each input of a pass, the number of the last tile that reads it."""
+    demand = flow.demand(schedule.chunk_grid.owners(schedule.splits), np.maximum)
+    return {name: demand[name].ravel() for name in flow.inputs if name in demand}
 
 
-def _in_words(work: Workload, schedule: Schedule) -> str:
+def _growth(flow: Dataflow, schedule: Schedule, spent: set[str]) -> float:
+    """The most grids by which a pass's writes get ahead of its retiring the chunks of the `spent` inputs."""
+    change = len(flow.outputs) * np.bincount(schedule.chunk_grid.owners(schedule.splits).ravel())
+    for name, readers in last_readers(flow, schedule).items():
+        if name in spent:
+            change -= np.bincount(readers, minlength=len(change))
+    return max(0, int(np.cumsum(change).max())) / schedule.chunk_grid.chunking.count
+
+
+def _in_words(schedule: Schedule) -> str:
     if not schedule.streamed:
         return "in RAM"
-    stages, tiles = max(1, schedule.steps * work.stages), math.prod(schedule.splits)
+    stages, tiles = schedule.pace.stages, schedule.tiles
     return (
         f"streamed from disk, {stages} stage{'s' * (stages > 1)} per pass, {tiles:,} tile{'s' * (tiles > 1)}, "
         f"a window of {schedule.slots:,} chunks"

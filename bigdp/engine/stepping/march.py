@@ -8,8 +8,8 @@ from dataclasses import replace
 
 from bigdp.engine.context import RunContext
 from bigdp.engine.plan import Plan
-from bigdp.engine.stepping.planner import Schedule, pass_lengths
 from bigdp.engine.stepping.resident import Resident
+from bigdp.engine.stepping.schedule import Schedule, pass_lengths
 from bigdp.engine.stepping.streamed import Streamed
 from bigdp.engine.stepping.window import open_window
 from bigdp.engine.stepping.workload import Step, Timeline, Update, Workload
@@ -27,8 +27,9 @@ def march(plan: Plan, context: RunContext, work: Workload, update: Update, timel
         while (frame := context.kept) < context.frames:
             stepper.use_fields(timeline.fields(frame))
             left = sum(work.steps[: frame + 1]) - mark.steps
-            passes = _passes(timeline.steps(frame, mark.details.get("duration", 0.0)), left, plan.schedule)
-            for steps, is_last in passes:
+            upcoming = timeline.steps(frame, mark.details.get("duration", 0.0))
+            numbered = (replace(step, number=number) for number, step in enumerate(upcoming, mark.steps))
+            for steps, is_last in _passes(numbered, left, plan.schedule):
                 mark = _advance(stepper, steps, mark, context, work.tolerance)
                 stepper.commit_if_due(mark, context.frames - frame if mark.converged else int(is_last))
                 if mark.converged:
@@ -52,10 +53,10 @@ def _stepper(plan: Plan, context: RunContext, work: Workload, update: Update, st
 def _passes(steps: Iterator[Step], expected: int, schedule: Schedule) -> Iterator[tuple[list[Step], bool]]:
     """The steps of each pass, and whether it is the last before a kept time. There is at least one pass."""
     if schedule.streamed:
-        even = pass_lengths(max(expected, 1), max(1, schedule.steps))
+        even = pass_lengths(max(expected, 1), schedule.pace.steps)
         planned: Iterator[int] = (length for length, count in even for _ in range(count))
     else:  # the window was sized for whole passes and single steps
-        planned = itertools.repeat(schedule.steps, expected // schedule.steps)
+        planned = itertools.repeat(schedule.pace.steps, expected // schedule.pace.steps)
     upcoming = list(itertools.islice(steps, 1))
     for length in itertools.chain(planned, itertools.repeat(1)):
         own = upcoming + list(itertools.islice(steps, length - 1))

@@ -6,11 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from bigdp.engine.context import RunContext
-from bigdp.engine.stepping.passes import field_reader, numbers_of
-from bigdp.engine.stepping.planner import Schedule
-from bigdp.engine.stepping.wavefront import STATE, Wavefront
+from bigdp.engine.stepping.dataflow import START, Arithmetic, Dataflow, Span
+from bigdp.engine.stepping.passes import field_reader
+from bigdp.engine.stepping.schedule import Schedule
+from bigdp.engine.stepping.wavefront import Wavefront
 from bigdp.engine.stepping.window import Reader, Window
-from bigdp.engine.stepping.workload import Stage, Step, Update, Workload
+from bigdp.engine.stepping.workload import STATE, Step, Update, Workload
 from bigdp.engine.watch import GRACE_SECONDS
 from bigdp.model.fields import ArrayField
 from bigdp.store.record import SolverState
@@ -19,7 +20,7 @@ from bigdp.store.record import SolverState
 class Resident:
     def __init__(self, context: RunContext, work: Workload, schedule: Schedule, update: Update, window: Window) -> None:
         self._context, self._work, self._schedule, self._update, self._window = context, work, schedule, update, window
-        self._wavefronts: dict[tuple[int | None, ...], Wavefront] = {}
+        self._wavefronts: dict[Span, Wavefront] = {}
         self._fields: dict[str, ArrayField] = {}
         self._inputs: dict[str, Reader | Sequence[int]] = {name: self._take_grid() for name in work.step_fields}
         self._state: list[int] = []
@@ -47,15 +48,16 @@ class Resident:
 
     def advance(self, steps: Sequence[Step], report: Callable[[float], None]) -> np.ndarray:
         """Returns the largest change in each step."""
-        count, began = self._work.stages, time.monotonic()
+        began = time.monotonic()
         if not self._state:
-            self._run([None], lambda share: None)
-        stages = [(step, number) for step in steps for number in range(count)]
-        changes = self._run(stages, report)[count - 1 :: count] if stages else np.zeros(0)
+            self._run(START, [], lambda share: None)
+        if not steps:
+            return np.zeros(0)
+        changes = self._run(Span.of_steps(self._work, steps[0].number, len(steps)), steps, report)
         self._pass_seconds = time.monotonic() - began
         return changes
 
-    def _run(self, stages: Sequence[Stage], report: Callable[[float], None]) -> np.ndarray:
+    def _run(self, span: Span, steps: Sequence[Step], report: Callable[[float], None]) -> np.ndarray:
         watch, began = self._context.watch, time.monotonic()
 
         def tick(share: float) -> None:
@@ -64,20 +66,19 @@ class Resident:
             watch.check(unless_done_in=left + watch.commit_cost)
 
         inputs = {**self._inputs, STATE: self._state}
-        outcome = self._window.run(self._wavefront(stages), self._update, stages, inputs, None, tick)
-        self._state = [outcome.outputs[chunk] for chunk in range(len(outcome.outputs))]
-        return outcome.changes
+        wavefront = self._wavefront(span)
+        outcome = self._window.run(wavefront, Arithmetic(self._update, span, steps), inputs, {}, tick)
+        self._state = outcome.in_order(STATE)
+        return outcome.changes[wavefront.flow.step_ends]
 
-    def _wavefront(self, stages: Sequence[Stage]) -> Wavefront:
-        numbers, chunk_grid = numbers_of(stages), self._schedule.chunk_grid
-        if numbers not in self._wavefronts:
-            if len(self._wavefronts) > 2:  # only the latest are used again, and each takes memory
+    def _wavefront(self, span: Span) -> Wavefront:
+        if span not in self._wavefronts:
+            if len(self._wavefronts) > 2 * len(self._work.cycle):  # for each phase, a whole pass and a single step
                 del self._wavefronts[next(iter(self._wavefronts))]
-            held = frozenset({STATE, *self._work.step_fields})
-            self._wavefronts[numbers] = Wavefront(
-                chunk_grid, chunk_grid.whole, self._work.links(numbers), self._schedule.traversal, held
-            )
-        return self._wavefronts[numbers]
+            chunk_grid, held = self._schedule.chunk_grid, {STATE, *self._work.step_fields}
+            flow = Dataflow(self._work, chunk_grid, span)
+            self._wavefronts[span] = Wavefront(flow, chunk_grid.whole, self._schedule.traversal, held)
+        return self._wavefronts[span]
 
     def commit_if_due(self, mark: SolverState, keep: int) -> None:
         """Accept the last `advance`."""

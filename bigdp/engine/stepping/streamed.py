@@ -1,17 +1,16 @@
 """Stepping a grid that lives in the store, on this machine or on a cluster. Every pass of whole steps is committed."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from bigdp.engine.context import RunContext
+from bigdp.engine.stepping.dataflow import START, Arithmetic, Dataflow, Span
 from bigdp.engine.stepping.forecast import last_readers
-from bigdp.engine.stepping.passes import Pass, field_reader, merge, numbers_of, run_on_worker
-from bigdp.engine.stepping.planner import Schedule
-from bigdp.engine.stepping.wavefront import STATE
+from bigdp.engine.stepping.passes import Pass, field_reader, file_prefix, run_on_worker
+from bigdp.engine.stepping.schedule import Schedule
 from bigdp.engine.stepping.window import Outcome, Reader, Window
-from bigdp.engine.stepping.workload import BASE, Stage, Step, Update, Workload
+from bigdp.engine.stepping.workload import STATE, Step, Update, Workload
 from bigdp.model.fields import ArrayField
 from bigdp.store.record import Snapshot, SolverState
 
@@ -47,7 +46,7 @@ class Streamed:
     def _copy_to_store(self, name: str, field: ArrayField) -> Snapshot:
         """Workers cannot see the client's arrays."""
         if isinstance(earlier := self._inputs.get(name), Snapshot):
-            self._retire(earlier, range(len(earlier.checksums)))
+            self._retire_whole(earlier)
         chunking, prefix = self._context.chunking, f"field-{name}-"
         read, buffer = field_reader(field, chunking), np.empty(chunking.nbytes, np.uint8)
         checksums = np.zeros(chunking.count, np.uint64)
@@ -62,20 +61,33 @@ class Streamed:
         if self._latest is not None:  # an advance that went too far
             assert self._context.writer is not None
             self._context.writer.retire_unused()
-        count = self._work.stages
-        stages: list[Stage] = [(step, number) for step in steps for number in range(count)]
-        start: list[Stage] = [None] * (self._context.state is None)
-        if self._schedule.steps or not steps:
-            self._latest, changes = self._pass(start + stages, self._context.state, "", report)
-            return changes[len(start) + count - 1 :: count]
-        if start:
-            self._context.commit(self._pass(start, None, "", lambda share: None)[0].checksums, self._context.mark)
-        latest = self._context.state
-        for number, stage in enumerate(stages):
-            prefix = f"stage{number + 1}-" if number < count - 1 else ""
-            latest, changes = self._pass([stage], latest, prefix, lambda share, k=number: report((k + share) / count))
-        self._latest = latest
+        starts = self._context.state is None
+        if self._schedule.pace.divides_steps and steps:
+            if starts:
+                made, _ = self._pass(self._flow(START), [], {}, set(), lambda share: None)
+                self._context.commit(made[STATE].checksums, self._context.mark)
+            made, changes = self._step_in_parts(steps[0], report)
+        else:
+            span = Span.of_steps(self._work, steps[0].number if steps else 0, len(steps), starts)
+            made, changes = self._pass(self._flow(span), steps, {}, set(), report)
+        self._latest = made[STATE]
         return changes
+
+    def _flow(self, span: Span) -> Dataflow:
+        return Dataflow(self._work, self._schedule.chunk_grid, span)
+
+    def _step_in_parts(self, step: Step, report: Report) -> tuple[dict[str, Snapshot], np.ndarray]:
+        """The stages that a later pass reads wait on disk until then. They are never committed."""
+        runs = self._schedule.pace.runs[step.number % len(self._work.cycle)]
+        flows = [self._flow(Span((run,))) for run in runs]
+        waiting: dict[str, Snapshot] = {}
+        for number, flow in enumerate(flows):
+            spent = set(waiting).difference(*(later.inputs for later in flows[number + 1 :]))
+            made, changes = self._pass(flow, [step], waiting, spent, _part_of(report, number, len(flows)))
+            for name in spent:
+                self._retire_whole(waiting.pop(name))
+            waiting |= made
+        return waiting, changes
 
     def commit_if_due(self, mark: SolverState, keep: int) -> None:
         """Accept the last `advance`."""
@@ -86,58 +98,67 @@ class Streamed:
             self._context.watch.check()
 
     def _pass(
-        self, stages: Sequence[Stage], state: Snapshot | None, prefix: str, report: Callable[..., None]
-    ) -> tuple[Snapshot, np.ndarray]:
-        inputs = self._inputs | {name: x for name, x in ((STATE, state), (BASE, self._context.state)) if x is not None}
-        links = self._work.links(numbers_of(stages))
-        work = Pass(self._schedule, self._threads, self._update, stages, links, self._files, inputs, prefix)
-        scratch = state if state is not None and state.prefix else None
-        outcome = (
-            self._on_cluster(work, scratch, report) if self._context.cluster else self._here(work, scratch, report)
-        )
-        checksums = np.array([outcome.outputs[chunk] for chunk in range(self._context.chunking.count)], np.uint64)
-        return Snapshot(checksums, prefix=prefix), outcome.changes
+        self, flow: Dataflow, steps: Sequence[Step], waiting: Mapping[str, Snapshot], spent: set[str], report: Report
+    ) -> tuple[dict[str, Snapshot], np.ndarray]:
+        """The outputs, and the largest change in each step that ends. No later pass reads the `spent` inputs."""
+        inputs = {**self._inputs, **waiting}
+        if self._context.state is not None:
+            inputs[STATE] = self._context.state
+        arithmetic = Arithmetic(self._update, flow.span, steps)
+        work = Pass(self._schedule, self._threads, arithmetic, flow, self._files, inputs)
+        if self._context.cluster:
+            outcome = self._on_cluster(work, report)
+        else:
+            outcome = self._here(work, {name: waiting[name] for name in spent}, report)
+        made = {
+            name: Snapshot(np.array(outcome.in_order(name), np.uint64), prefix=file_prefix(name))
+            for name in flow.outputs
+        }
+        return made, outcome.changes[flow.step_ends]
 
-    def _here(self, work: Pass, scratch: Snapshot | None, report: Report) -> Outcome:
+    def _here(self, work: Pass, spent: Mapping[str, Snapshot], report: Report) -> Outcome:
         assert self._window is not None
-        outcome, tiles = Outcome(np.zeros(len(work.stages))), math.prod(self._schedule.splits)
-        final_readers = last_readers(self._schedule)[1] if scratch else None
-        for number, tile in enumerate(self._schedule.chunk_grid.tiles(self._schedule.splits)):
+        outcome, schedule = Outcome.empty(work.flow), self._schedule
+        final_readers = last_readers(work.flow, schedule) if spent else {}
+        for number, tile in enumerate(schedule.chunk_grid.tiles(schedule.splits)):
 
             def tick(share: float, number: int = number) -> None:
-                report((number + share) / tiles)
+                report((number + share) / schedule.tiles)
                 self._context.watch.check()
 
             readers = work.readers()
-            if scratch is not None and final_readers is not None and work.reads_once(tile):
-                readers[STATE] = self._consuming(readers[STATE], scratch, final_readers == number)
-            merge(outcome, work.run(tile, self._window, readers, tick))
-        if scratch is not None:
-            self._retire(scratch, range(self._context.chunking.count))
+            if spent and work.reads_once(tile):
+                for name in spent.keys() & final_readers.keys():
+                    readers[name] = self._consuming(readers[name], spent[name], final_readers[name] == number)
+            outcome.merge(work.run(tile, self._window, readers, tick))
         return outcome
 
-    def _consuming(self, read: Reader, scratch: Snapshot, is_last_read: np.ndarray) -> Reader:
-        """A stage in the middle of a step is never committed, so each chunk can go as soon as it has been read."""
+    def _consuming(self, read: Reader, spent: Snapshot, is_last_read: np.ndarray) -> Reader:
+        """A reader that retires each chunk after its last read, so that the pass's output can take its place."""
 
         def read_and_retire(chunk: int, buffer: np.ndarray) -> None:
             read(chunk, buffer)
-            self._retire(scratch, [chunk] * int(is_last_read[chunk]))
+            if is_last_read[chunk]:
+                self._retire(spent, [chunk])
 
         return read_and_retire
 
-    def _on_cluster(self, work: Pass, scratch: Snapshot | None, report: Report) -> Outcome:
+    def _on_cluster(self, work: Pass, report: Report) -> Outcome:
         assert self._context.cluster is not None
-        outcome, tiles = (
-            Outcome(np.zeros(len(work.stages))),
-            list(self._schedule.chunk_grid.tiles(self._schedule.splits)),
-        )
+        outcome = Outcome.empty(work.flow)
+        tiles = list(self._schedule.chunk_grid.tiles(self._schedule.splits))
         with self._files.lease() as lease:
             for number, (_, part) in enumerate(self._context.cluster.map(run_on_worker, (work, lease), tiles)):
-                merge(outcome, part)
+                outcome.merge(part)
                 report((number + 1) / len(tiles))
-        if scratch is not None:
-            self._retire(scratch, range(self._context.chunking.count))
         return outcome
 
     def _retire(self, snapshot: Snapshot, chunks: Sequence[int]) -> None:
         self._files.retire(self._files.working_path(k, snapshot.checksums[k], snapshot.prefix) for k in chunks)
+
+    def _retire_whole(self, snapshot: Snapshot) -> None:
+        self._retire(snapshot, range(len(snapshot.checksums)))
+
+
+def _part_of(report: Report, number: int, parts: int) -> Report:
+    return lambda share: report((number + share) / parts)

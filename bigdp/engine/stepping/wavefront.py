@@ -1,28 +1,23 @@
 """The program for one pass over one tile: which chunk of which stage is loaded, computed and dropped when.
 
-Each stage computes a chunk as soon as the stage before it has that chunk's neighbours, and a chunk is dropped after
-its last use. So the stages trail one another through the grid, and only a window of each is ever in RAM.
+Each stage computes a chunk as soon as the stages that it reads have that chunk's neighbours, and a chunk is dropped
+after its last use. So the stages trail one another through the grid, and only a window of each is ever in RAM.
 """
 
+import math
 from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from bigdp.engine.stepping.chunk_grid import ChunkGrid, Tile
+from bigdp.engine.stepping.chunk_grid import Tile
+from bigdp.engine.stepping.dataflow import Dataflow, Layer
+from bigdp.engine.stepping.workload import STATE
 
-Layer = int | str  # a grid of values: a stage's output, by number, or a named input
-STATE = "state"
 _NEVER = np.iinfo(np.int32).max // 2
-
-
-@dataclass(frozen=True)
-class Link:
-    """What a stage reads: one layer with its halo, and others at the node alone. None is an input it does not use."""
-
-    stencil: Layer | None
-    others: tuple[Layer | None, ...]
+_UNUSED = -1
 
 
 @dataclass(frozen=True)
@@ -34,114 +29,128 @@ class Traversal:
     diagonal: bool = False
 
 
-@dataclass(frozen=True)
-class Wave:
-    """One move of the window. Values are numbered layer * chunks + chunk."""
+class Move(NamedTuple):
+    """One stage's part in a wave: the chunks to compute, and the values that are then done with."""
 
-    loads: list[int]
-    arrivals: list[int]  # the loads that this wave needs
-    batches: list[tuple[int, list[int], list[int]]]  # (stage, chunks to compute, values to drop afterwards)
+    position: int
+    chunks: Sequence[int]
+    drops: Sequence[int]
+    writes: Sequence[int]
+
+
+class Wave(NamedTuple):
+    """One advance of the window. Values are numbered layer * chunks + chunk."""
+
+    loads: Sequence[int]
+    arrivals: Sequence[int]  # the loads that this wave needs
+    moves: list[Move]
 
 
 class Wavefront:
-    """`held` inputs are in RAM from the start; all but the state stay. If the state is held, so is the output."""
+    """The order of a pass over one tile. A time is wave * stages + position.
 
-    def __init__(
-        self, chunk_grid: ChunkGrid, tile: Tile, links: Sequence[Link], traversal: Traversal, held: Set[str]
-    ) -> None:
-        self.links, self.traversal, self.held, self._chunk_grid = links, traversal, held, chunk_grid
-        read = [layer for link in links for layer in (link.stencil, *link.others)]
-        self.layers: list[Layer] = [*range(len(links)), *dict.fromkeys(x for x in read if isinstance(x, str))]
-        self.chunks = int(np.prod(chunk_grid.shape))
-        self._when = self._compute_times(chunk_grid.mask(tile))
-        self._end = int(self._when[-1].max()) + 1
-        self._first, self._last = self._use_times()
+    `held` inputs are in RAM from the start, and stay unless an output replaces them. If the state is held, the outputs
+    stay too; otherwise they are written.
+    """
 
-    def _compute_times(self, tile: np.ndarray) -> list[np.ndarray]:
-        """For each stage and chunk, wave * stages + stage; -1 where the tile does not need it."""
-        needed = [tile]
-        for _ in self.links[1:]:
-            needed.insert(0, self._chunk_grid.spread(needed[0], np.logical_or))
-        order = self._chunk_grid.order(needed[0], self.traversal.diagonal)
-        first = np.full(tile.shape, -1, np.int32)
-        first.flat[order] = np.arange(len(order)) // self.traversal.batch * len(self.links)
-        times = [first]
-        for mask in needed[1:]:
-            times.append(np.where(mask, self._chunk_grid.spread(times[-1], np.maximum) + 1, -1))
+    def __init__(self, flow: Dataflow, tile: Tile, traversal: Traversal, held: Set[str] = frozenset()) -> None:
+        self.flow, self.traversal, self.held = flow, traversal, held
+        self.layers: list[Layer] = [*range(len(flow.links)), *flow.inputs]
+        self.chunks = math.prod(flow.chunk_grid.shape)
+        self._stages = len(flow.links)
+        self._tile = flow.chunk_grid.mask(tile)
+        self._first, self._last = self._use_times(self._compute_times())
+        self._end = int(self._last.max()) + 1
+
+    def _compute_times(self) -> dict[int, np.ndarray]:
+        """When each stage computes each chunk. No stage runs ahead of the window's leading edge."""
+        chunk_grid = self.flow.chunk_grid
+        demand = self.flow.demand(self._tile, np.logical_or)
+        needed = {position: demand[position] for position in range(self._stages) if position in demand}
+        order = chunk_grid.order(np.logical_or.reduce(list(needed.values())), self.traversal.diagonal)
+        leading_edge = np.zeros(chunk_grid.shape, np.int32)
+        leading_edge.flat[order] = np.arange(len(order)) // self.traversal.batch * self._stages
+        times: dict[int, np.ndarray] = {}
+        for position, mask in needed.items():
+            ready = leading_edge + position
+            for layer, reach in self.flow.links[position]:
+                if isinstance(layer, int):
+                    ready = np.maximum(ready, chunk_grid.spread(times[layer], reach, np.maximum) + (position - layer))
+            times[position] = np.where(mask, ready, _UNUSED)
         return times
 
-    def _use_times(self) -> tuple[np.ndarray, np.ndarray]:
+    def _use_times(self, times: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """When each value is first and last touched."""
-        first = np.full((len(self.layers), *self._chunk_grid.shape), _NEVER, np.int32)
-        last = np.full(first.shape, -1, np.int32)
-        for stage, (link, when) in enumerate(zip(self.links, self._when)):
-            earliest = np.where(when < 0, _NEVER, when)
-            uses = [(layer, earliest, when) for layer in (stage, *link.others) if layer is not None]
-            if link.stencil is not None:
-                is_input = isinstance(link.stencil, str)
-                soonest = (
-                    self._chunk_grid.spread(earliest, np.minimum) if is_input else first[self.number(link.stencil)]
-                )
-                uses.append((link.stencil, soonest, self._chunk_grid.spread(when, np.maximum)))
-            for layer, soonest, latest in uses:
+        chunk_grid = self.flow.chunk_grid
+        first = np.full((len(self.layers), *chunk_grid.shape), _NEVER, np.int32)
+        last = np.full(first.shape, _UNUSED, np.int32)
+        for position, when in times.items():
+            first[position] = np.where(when == _UNUSED, _NEVER, when)
+            last[position] = when
+            for layer, reach in self.flow.links[position]:
                 row = self.number(layer)
-                first[row], last[row] = np.minimum(first[row], soonest), np.maximum(last[row], latest)
+                np.maximum(last[row], chunk_grid.spread(when, reach, np.maximum), out=last[row])
+                if isinstance(layer, str):
+                    np.minimum(first[row], chunk_grid.spread(first[position], reach, np.minimum), out=first[row])
         return first.reshape(len(self.layers), -1), last.reshape(len(self.layers), -1)
 
     def number(self, layer: Layer) -> int:
-        return layer if isinstance(layer, int) else self.layers.index(layer)
+        return layer if isinstance(layer, int) else self._stages + self.flow.inputs.index(layer)
 
-    def _is_loaded(self, layer: Layer) -> bool:
-        return isinstance(layer, str) and layer not in self.held
+    def _rows(self, layers: Set[Layer]) -> np.ndarray:
+        """A column that marks some layers, to broadcast over their chunks."""
+        return np.array([layer in layers for layer in self.layers])[:, None]
+
+    @property
+    def _loaded(self) -> np.ndarray:
+        return self._rows(set(self.flow.inputs) - self.held)
+
+    @property
+    def _staying(self) -> np.ndarray:
+        outputs = set(self.flow.outputs.values()) if STATE in self.held else set()
+        return self._rows(outputs | (self.held - self.flow.outputs.keys()))
 
     def _load_wave(self, first: np.ndarray) -> np.ndarray:
-        return np.maximum(first // len(self.links) - self.traversal.ahead, 0)
+        return np.maximum(first // self._stages - self.traversal.ahead, 0)
 
-    def peak(self, keeps_output: bool) -> int:
+    @cached_property
+    def peak(self) -> int:
         """The most chunks in RAM at once, not counting held inputs that stay, nor output waiting to be written."""
-        flow, stages = np.zeros(self._end + 1, np.int64), len(self.links)
-        for layer, first, last in zip(self.layers, self._first, self._last):
-            if layer in self.held and layer != STATE:
-                continue
-            first, last = first[last >= 0], last[last >= 0]
-            born = (
-                first * 0
-                if layer in self.held
-                else self._load_wave(first) * stages
-                if self._is_loaded(layer)
-                else first
-            )
-            flow += np.bincount(born, minlength=len(flow))
-            if not (keeps_output and layer == stages - 1):
-                flow -= np.bincount(last + 1, minlength=len(flow))
-        return int(np.cumsum(flow).max())
+        is_counted = (self._last != _UNUSED) & ~self._rows(self.held - self.flow.outputs.keys())
+        born = self._first.copy()
+        born[self._stages :] = self._load_wave(born[self._stages :]) * self._stages * self._loaded[self._stages :]
+        births = np.bincount(born[is_counted], minlength=self._end + 1)
+        deaths = np.bincount(self._last[is_counted & ~self._staying] + 1, minlength=self._end + 1)
+        return int(np.cumsum(births - deaths).max())
 
     @cached_property
     def waves(self) -> list[Wave]:
-        stages, count = len(self.links), -(-self._end // len(self.links))
-        is_used = self._last >= 0
-        loaded = is_used & np.array([self._is_loaded(layer) for layer in self.layers])[:, None]
-        stays = [layer == stages - 1 or (layer in self.held and layer != STATE) for layer in self.layers]
-        loads = _grouped(self._load_wave(self._first), loaded, count)
-        arrivals = _grouped(self._first // stages, loaded, count)
-        computes = _grouped(self._first[:stages], is_used[:stages], count * stages, self.chunks)
-        drops = _grouped(self._last, is_used & ~np.array(stays)[:, None], count * stages)
-        ticks = [range(wave * stages, (wave + 1) * stages) for wave in range(count)]
-        return [
-            Wave(loads[wave], arrivals[wave], [(t % stages, computes[t], drops[t]) for t in own if computes[t]])
-            for wave, own in enumerate(ticks)
-        ]
+        stages, count = self._stages, -(-self._end // self._stages)
+        is_used = self._last != _UNUSED
+        leaves = is_used & ~self._staying
+        is_output = self._rows(set(self.flow.outputs.values())) & self._tile.ravel()
+        loads = _grouped(self._load_wave(self._first), is_used & self._loaded)
+        arrivals = _grouped(self._first // stages, is_used & self._loaded)
+        computes = _grouped(self._first[:stages], is_used[:stages], self.chunks)
+        drops = _grouped(self._last, leaves & ~is_output)
+        writes = _grouped(self._last, leaves & is_output)
+        waves = [Wave(loads.get(wave, ()), arrivals.get(wave, ()), []) for wave in range(count)]
+        for time, chunks in computes.items():
+            waves[time // stages].moves.append(Move(time % stages, chunks, drops.get(time, ()), writes.get(time, ())))
+        return waves
 
-    @property
+    @cached_property
     def work(self) -> int:
         """Chunks computed, over all stages."""
-        return int((self._last[: len(self.links)] >= 0).sum())
+        return int((self._last[: self._stages] != _UNUSED).sum())
 
 
-def _grouped(times: np.ndarray, included: np.ndarray, count: int, modulus: int = _NEVER) -> list[list[int]]:
-    """The numbers of the included values, listed by their time."""
+def _grouped(times: np.ndarray, included: np.ndarray, modulus: int = _NEVER) -> dict[int, list[int]]:
+    """The numbers of the included values, listed by their time, earliest first."""
     values = np.flatnonzero(included)
     keys = times.ravel()[values]
-    ordered = (values[np.argsort(keys, kind="stable")] % modulus).tolist()
-    ends = np.cumsum(np.bincount(keys, minlength=count)).tolist()
-    return [ordered[start:end] for start, end in zip([0, *ends], ends)]
+    order = np.argsort(keys, kind="stable")
+    ordered = (values[order] % modulus).tolist()
+    distinct, starts = np.unique(keys[order], return_index=True)
+    edges = [*starts.tolist(), len(ordered)]
+    return {time: ordered[start:end] for time, start, end in zip(distinct.tolist(), edges, edges[1:])}

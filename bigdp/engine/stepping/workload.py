@@ -1,59 +1,90 @@
 """What a time-stepping method tells the engine."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
-from bigdp.engine.stepping.wavefront import STATE, Layer, Link
 from bigdp.kernels.kernel import Call
 from bigdp.model.fields import ArrayField
 
-BASE = "base"  # the value before the step, when a pass starts in the middle of one
+STATE = "state"  # the value before the step
 
 
 @dataclass(frozen=True)
 class Step:
+    """One time step, between two durations. The engine numbers the steps of a solve from 0."""
+
     start: float
     end: float
     tests_convergence: bool = True
+    number: int = 0
 
 
-Stage = tuple[Step, int] | None  # a step and the number of one of its stages; None makes the initial value
+@dataclass(frozen=True)
+class Read:
+    """One input of a stage, as a star stencil: `halo` nodes each way along each axis of the grid."""
+
+    source: int | str  # the number of an earlier stage of this step, STATE, or a field's name
+    halo: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One kernel over the whole grid. Its frame has an address table for each of `reads`, in order."""
+
+    reads: tuple[Read, ...]
+    seconds_per_node: float  # on one thread
+    blocks: int | None = None  # the most pieces that a chunk can usefully be split in, if there is a limit
 
 
 @dataclass(frozen=True)
 class Workload:
-    """The shape and cost of the work, for planning.
+    """The shape and cost of a solve.
 
-    The initial value reads `start_fields`. Each stage reads the one before it with a halo; later stages also read the
-    value before the step, and the last reads `step_fields`.
+    `start` makes the initial value from fields. Step number n runs the stages `cycle[n % len(cycle)]`, of which the
+    last gives the new value. That remainder is the step's phase.
     """
 
+    start: Stage
+    cycle: tuple[tuple[Stage, ...], ...]
+    thread_bytes: int  # scratch that each compute thread takes
     wraps: tuple[bool, ...]
-    halo: int
-    stages: int
-    start_fields: tuple[str, ...]
-    step_fields: tuple[str, ...]
     steps: tuple[int, ...]  # up to each kept time from the one before
-    stage_seconds: float  # per node, on one thread
-    fixed_bytes: int  # tables, and reading fields
+    fixed_bytes: int  # tables
     stage_bytes: int  # tables for each stage of a pass
     tolerance: float | None  # stop once no value changes faster
     field_copies: int = 0  # grids that the fields take when a cluster needs them in the store
+    reading_bytes: int = 0  # that each I/O thread takes to read a chunk of a field
 
-    def links(self, numbers: Sequence[int | None]) -> tuple[Link, ...]:
-        """The links of a pass through these stages of a step; None is the initial value."""
-        links: list[Link] = []
-        base: Layer = BASE
-        for position, number in enumerate(numbers):
-            before: Layer = position - 1 if position else STATE
-            base = before if number == 0 else base
-            is_last = number == self.stages - 1
-            fields = self.step_fields if is_last else (None,) * len(self.step_fields)
-            uses_base = is_last or number != 0
-            links.append(Link(None, self.start_fields) if number is None else
-                         Link(before, (base if uses_base else None, *fields)))  # fmt: skip
-        return tuple(links)
+    @cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        """Those of every phase."""
+        return tuple(stage for step in self.cycle for stage in step)
+
+    @cached_property
+    def step_fields(self) -> tuple[str, ...]:
+        """The fields that are still read once the initial value is made."""
+        return _fields_of(self.stages)
+
+    @property
+    def most_stages(self) -> int:
+        """In one step."""
+        return max(map(len, self.cycle))
+
+    @property
+    def step_seconds(self) -> float:
+        """For each node in the average step, on one thread."""
+        return sum(stage.seconds_per_node for stage in self.stages) / len(self.cycle)
+
+    @property
+    def fewest_blocks(self) -> int | None:
+        return min((stage.blocks for stage in self.stages if stage.blocks is not None), default=None)
+
+
+def _fields_of(stages: Iterable[Stage]) -> tuple[str, ...]:
+    sources = dict.fromkeys(read.source for stage in stages for read in stage.reads)
+    return tuple(source for source in sources if isinstance(source, str) and source != STATE)
 
 
 class Update(Protocol):
@@ -61,10 +92,15 @@ class Update(Protocol):
 
     def compile(self) -> None: ...
 
-    def call(self, stage: Stage) -> Call: ...
+    def start_call(self) -> Call: ...
 
-    def failure(self, stage: Stage, node: tuple[int, ...]) -> Exception:
-        """The error for a value that is not finite."""
+    def call(self, step: Step, stage_number: int) -> Call: ...
+
+    def start_failure(self, node: tuple[int, ...]) -> Exception:
+        """The error for an initial value that is not finite."""
+
+    def failure(self, step: Step, stage_number: int, node: tuple[int, ...]) -> Exception:
+        """The error for a stage's value that is not finite."""
 
 
 class Timeline(Protocol):

@@ -3,18 +3,16 @@
 from collections.abc import Iterator, Mapping
 
 from bigdp.chunking import Chunking
-from bigdp.engine.context import IO_THREADS, RunContext
+from bigdp.engine.context import RunContext
 from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.stepping.forecast import plan_steps
 from bigdp.engine.stepping.march import march
 from bigdp.engine.stepping.workload import Step, Workload
-from bigdp.kernels.cost import seconds_per_node
 from bigdp.methods.reachability.rate_bound import RateBound
 from bigdp.methods.reachability.time_grid import TimeGrid
 from bigdp.methods.reachability.update import ReachabilityUpdate
 from bigdp.model.fields import ArrayField, Slices
 from bigdp.model.reachability import TracedReachability
-from bigdp.model.schemes import SCHEMES
 from bigdp.symbolic.expr import Expr
 
 _TABLE_NODES = 2**17
@@ -57,17 +55,15 @@ class ReachabilityMethod:
         update = self._update(chunking)
         # A block on its way in may be float64, and mapped as well as copied.
         blocks = [field.read_overhead + 16 * min(field.size, chunking.nodes) for field in self.fields(0).values()]
-        reading = IO_THREADS * max(blocks, default=0)
         return Workload(
+            start=update.start_stage(),
+            cycle=(update.step_stages(),),
+            thread_bytes=0,
             wraps=self._problem.grid.wraps,
-            halo=SCHEMES[self._problem.settings.scheme].halo,
-            stages=len(SCHEMES[self._problem.settings.scheme].stages),
-            start_fields=update.start.inputs,
-            step_fields=update.step.inputs[2:],
             steps=self._time_grid.counts,
-            stage_seconds=seconds_per_node(update.step),
-            fixed_bytes=update.start.table_bytes(False) + update.step.table_bytes(False) + reading,
+            fixed_bytes=update.start.table_bytes(False) + update.step.table_bytes(False),
             stage_bytes=update.step.table_bytes(True),
             tolerance=self._problem.settings.tolerance,
             field_copies=len(self._arrays),
+            reading_bytes=max(blocks, default=0),
         )

@@ -1,8 +1,9 @@
 """The arithmetic of a reachability solve: the initial value, and one Runge-Kutta stage."""
 
 from bigdp.chunking import Chunking
-from bigdp.engine.stepping.workload import Stage
+from bigdp.engine.stepping.workload import STATE, Read, Stage, Step
 from bigdp.errors import NumericalError
+from bigdp.kernels.cost import seconds_per_node
 from bigdp.kernels.kernel import Call, Kernel, compiled
 from bigdp.kernels.phases import running_sum
 from bigdp.kernels.stencil import Stencil
@@ -58,30 +59,46 @@ class ReachabilityUpdate:
         last = ruled + stepped * _ZERO  # NaN if the step overflowed, which the rule's min or max could hide
         return (*(euler, blended)[: len(self._stages) - 1], last)
 
+    def start_stage(self) -> Stage:
+        return Stage(tuple(Read(*read) for read in self.start.reads().items()), seconds_per_node(self.start))
+
+    def step_stages(self) -> tuple[Stage, ...]:
+        """Each takes its derivatives from the one before."""
+        stages, seconds = [], seconds_per_node(self.step)
+        for number in range(len(self._stages)):
+            sources: dict[str, int | str] = {VALUE: number - 1 if number else STATE, _BASE.value: STATE}
+            reads = self.step.reads(self._output(number))
+            stages.append(Stage(tuple(Read(sources.get(name, name), halo) for name, halo in reads.items()), seconds))
+        return tuple(stages)
+
+    def _output(self, stage_number: int) -> int:
+        return len(self.step.outputs) - 1 if stage_number == len(self._stages) - 1 else min(stage_number, 1)
+
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_kernels": None}
 
     def compile(self) -> None:
         self._kernels = compiled(self.start), compiled(self.step)
 
-    def call(self, stage: Stage) -> Call:
+    def start_call(self) -> Call:
         assert self._kernels is not None
-        if stage is None:
-            return self._kernels[0].call(0, {}, (), (VALUE, *self.start.inputs))
-        step, number = stage
-        own, size = self._stages[number], step.end - step.start
-        output = len(self.step.outputs) - 1 if number == len(self._stages) - 1 else min(number, 1)
-        times = {TIME.value: self._sign * (step.start + own.when * size), END_TIME.value: self._sign * step.end}
-        return self._kernels[1].call(output, times, (own.length * size, own.keep, 0.0), self.step.inputs)
+        return self._kernels[0].call(0, {})
 
-    def failure(self, stage: Stage, node: tuple[int, ...]) -> Exception:
-        state = self._grid.state_text(node)
-        if stage is None:
-            return NumericalError(
-                f"The initial value is NaN or infinite at time t=0, state ({state}). The target, obstacle and warm "
-                "start must be numbers at every node."
-            )
+    def call(self, step: Step, stage_number: int) -> Call:
+        assert self._kernels is not None
+        own, size = self._stages[stage_number], step.end - step.start
+        times = {TIME.value: self._sign * (step.start + own.when * size), END_TIME.value: self._sign * step.end}
+        return self._kernels[1].call(self._output(stage_number), times, (own.length * size, own.keep, 0.0))
+
+    def start_failure(self, node: tuple[int, ...]) -> Exception:
         return NumericalError(
-            f"NaN or overflow appeared at time t={self._sign * stage[0].end:.6g} (duration {stage[0].end:.6g}), state "
-            f"({state}). Check the dynamics, target and obstacle there; for very large values use dtype float64."
+            f"The initial value is NaN or infinite at time t=0, state ({self._grid.state_text(node)}). The target, "
+            "obstacle and warm start must be numbers at every node."
+        )
+
+    def failure(self, step: Step, stage_number: int, node: tuple[int, ...]) -> Exception:
+        return NumericalError(
+            f"NaN or overflow appeared at time t={self._sign * step.end:.6g} (duration {step.end:.6g}), state "
+            f"({self._grid.state_text(node)}). Check the dynamics, target and obstacle there; for very large values "
+            "use dtype float64."
         )
