@@ -1,6 +1,8 @@
 """How a grid is cut into chunks. The cut depends on the grid alone, so any budget can resume any store."""
 
+import itertools
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -62,6 +64,19 @@ class Chunking:
         """A chunk's bytes as an array shaped like its box, without the padding."""
         extent = [part.stop - part.start for part in self.box(index)]
         return buffer[: self.nbytes].view(self.dtype)[: math.prod(extent)].reshape(extent)
+
+
+def boxes(shape: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:
+    """Boxes of at most `limit` entries (at least one) that tile this shape in C order."""
+    if not shape:
+        yield ()
+        return
+    limit = max(1, limit)
+    cut = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= limit)
+    step = limit // math.prod(shape[cut + 1 :])
+    whole = tuple(slice(0, length) for length in shape[cut + 1 :])
+    for *lead, start in itertools.product(*map(range, shape[:cut]), range(0, shape[cut], step)):
+        yield (*(slice(k, k + 1) for k in lead), slice(start, min(start + step, shape[cut])), *whole)
 
 
 def first_row_axis(shape: tuple[int, ...]) -> int:

@@ -20,6 +20,25 @@ class Walker(bigdp.System):
         return [u[k] + (d[k] if d else 0) + self.wind * (k == 0) for k in range(len(u))]
 
 
+class Rover(bigdp.System):
+    """Driving drains a battery that charges slowly, so from (x, b) it takes 11 (1 - x) - 10 b to reach x = 1."""
+
+    controls = bigdp.Box([0], [1])
+
+    def dynamics(self, t, x, u, d):
+        return u[0], 0.1 - 1.1 * u[0]
+
+
+class DoubleIntegrator(bigdp.System):
+    controls = bigdp.Box([-1], [1])
+
+    def __init__(self, pace=1.0):
+        self.pace = pace
+
+    def dynamics(self, t, x, u, d):
+        return self.pace * x[1], self.pace * u[0]
+
+
 class Wanderer(bigdp.MDP):
     """Stochastic, with vector actions, rewards of both signs, and terminal states. `stretch` makes its jumps far."""
 
@@ -52,10 +71,12 @@ def mesh(grid):
     return np.meshgrid(*grid.axes, indexing="ij")
 
 
-def maze(shape=(40, 30, 24), **settings):
+def maze(shape=(40, 30, 24), scheme="upwind", **settings):
     grid = bigdp.Grid([-3, -2, -np.pi], [3, 3, np.pi], shape, periodic=[2])
     target, wall = shapes.ball([1.5, 0], 0.7, axes=[0, 1]), shapes.box([-0.5, -1], [0, 1], axes=[0, 1])
-    return bigdp.TimeToReach(bigdp.systems.Dubins3D(max_turn_rate=2), grid, target, obstacle=wall, **settings)
+    return bigdp.TimeToReach(
+        bigdp.systems.Dubins3D(max_turn_rate=2), grid, target, obstacle=wall, scheme=scheme, **settings
+    )
 
 
 def wandering(shape=(40, 30, 50), stretch=1.0, **settings):

@@ -10,33 +10,53 @@ from bigdp.model.fingerprint import field_digest, system_digests
 from bigdp.model.game import Game, derive_game
 from bigdp.model.grid import Grid
 from bigdp.model.problem import Problem, TracedProblem, check_grid
+from bigdp.model.settings import Settings
 from bigdp.model.system import System, TracedSystem, check_system, trace_system
 from bigdp.symbolic.expr import TIME, Expr
 
 SCHEMES = ("upwind", "lax_friedrichs")
-_SETTINGS = ("scheme", "tolerance", "max_iterations", "dtype")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeToReachSettings(Settings):
+    """The arguments of `TimeToReach` that are plain values."""
+
+    scheme: str
+    tolerance: float
+    max_iterations: int
+    dtype: str
+    horizon: float | None = None
 
 
 class TimeToReach(Problem):
     """The least time in which each state reaches the target against the worst disturbance; inf where it cannot.
 
     obstacle: a field; paths may not enter it.
-    tolerance: stop once no time changes by more than this in a sweep.
+    horizon: times past this are inf.
+    tolerance: stop once the remaining error is this share of the time to cross the grid, and no time changes by this.
     max_iterations: give up, with a warning, after this many sweeps.
     scheme: "upwind", or "lax_friedrichs", which smears more.
     """
 
     def __init__(
-        self, system: System, grid: Grid, target: Any, *, obstacle: Any = None, tolerance: float = 1e-4,
-        max_iterations: int = 10_000, scheme: str = "upwind", dtype: Any = "float32",
+        self, system: System, grid: Grid, target: Any, *, obstacle: Any = None, horizon: float | None = None,
+        tolerance: float = 1e-4, max_iterations: int = 10_000, scheme: str = "upwind", dtype: Any = "float32",
     ) -> None:  # fmt: skip
-        self.system, self.grid, self.target, self.obstacle = system, grid, target, obstacle
-        self.tolerance, self.max_iterations, self.scheme, self.dtype = tolerance, max_iterations, scheme, dtype
+        self.system = system
+        self.grid = grid
+        self.target = target
+        self.obstacle = obstacle
+        self.horizon = horizon
+        self.tolerance = tolerance
+        self.max_iterations = max_iterations
+        self.scheme = scheme
+        self.dtype = dtype
         self._check()
 
     def _check(self) -> None:
         check_system(self.system)
         check_grid(self.grid)
+        self.horizon = None if self.horizon is None else checks.number(self.horizon, "horizon", above=0)
         self.tolerance = checks.number(self.tolerance, "tolerance", above=0)
         self.max_iterations = checks.whole(self.max_iterations, "max_iterations")
         self.scheme = checks.choice(self.scheme, "scheme", SCHEMES)
@@ -58,19 +78,21 @@ class TimeToReach(Problem):
             grid=self.grid,
             dtype=self.dtype,
             times=None,
-            settings={name: getattr(self, name) for name in _SETTINGS},
+            settings=TimeToReachSettings.of(self),
             fields=fields,
             system=system,
             game=derive_game(system, self.grid, goal="reach"),
         )
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={checks.shown(getattr(self, name))}" for name in _SETTINGS)
+        recorded = TimeToReachSettings.of(self).recorded()
+        settings = ", ".join(f"{name}={checks.shown(value)}" for name, value in recorded.items())
         return f"TimeToReach({type(self.system).__name__}, shape={self.grid.shape}, {settings})"
 
 
 @dataclass(frozen=True, kw_only=True)
 class TracedTimeToReach(TracedProblem):
+    settings: TimeToReachSettings
     system: TracedSystem
     game: Game
 

@@ -22,7 +22,8 @@ class Policy:
 
     def __init__(self, problem: TracedValueIteration, interpolator: Interpolator) -> None:
         self._grid, self._actions, self._interpolator = problem.grid, problem.actions, interpolator
-        self._discount, self._nearest = problem.settings["discount"], problem.settings["interpolation"] == "nearest"
+        self._discount = problem.settings.discount
+        self._nearest = problem.settings.interpolation == "nearest"
         self._outcomes = len(problem.outcomes)
         self._model = Evaluator([problem.reward, *(part for p, state in problem.outcomes for part in (p, *state))])
         self._terminal = Evaluator([problem.terminal])
@@ -38,7 +39,10 @@ class Policy:
         return self._actions[best]
 
     def _look_ahead(self, points: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Rewards (n, actions), probabilities (n, actions, outcomes), and successors with one more axis."""
+        """Rewards (n, actions), probabilities (n, actions, outcomes), and successors with one more axis.
+
+        A terminal successor stays where it is, even off the grid.
+        """
         columns = self._model(named("x", points.T[:, :, None]) | named("a", actions.T))
         table = np.empty((len(points), len(actions), len(columns)))
         for k, column in enumerate(columns):
@@ -46,16 +50,21 @@ class Policy:
         outcomes = table[..., 1:].reshape(len(points), len(actions), self._outcomes, -1)
         rewards, chances = table[..., 0], outcomes[..., 0]
         successors = np.where(chances[..., None] > 0, outcomes[..., 1:], self._grid.lower)
-        successors = np.clip(wrap(self._grid, successors), self._grid.lower, self._grid.upper)
+        successors = wrap(self._grid, successors)
+        clamped = np.clip(successors, self._grid.lower, self._grid.upper)
+        successors = np.where(self._is_terminal(successors)[..., None], successors, clamped)
         faulty = np.isnan(rewards + chances.sum(axis=-1) + successors.sum(axis=(-1, -2))).any(axis=1)
         if faulty.any():
             raise NumericalError(f"The reward or the transition is NaN at {checks.shown(points[faulty.argmax()])}.")
         return rewards, chances, successors
 
+    def _is_terminal(self, states: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self._terminal(named("x", np.moveaxis(states, -1, 0)))[0], states.shape[:-1])
+
     def _values(self, successors: np.ndarray) -> np.ndarray:
-        points = successors.reshape(-1, self._grid.ndim)
+        points = np.clip(successors, self._grid.lower, self._grid.upper).reshape(-1, self._grid.ndim)
         values = self._interpolator.nearest(points, 0) if self._nearest else self._interpolator.value(points, [(0, 1)])
-        return values.reshape(successors.shape[:-1])
+        return np.where(self._is_terminal(successors), 0, values.reshape(successors.shape[:-1]))
 
     def path(self, state: np.ndarray, duration: Any, seed: Any) -> Trajectory:
         """Times count steps. Random outcomes are drawn with `seed`."""
@@ -63,7 +72,7 @@ class Policy:
         rng, states, actions = np.random.default_rng(seed), [state], []
         while True:
             actions.append(self.actions(states[-1][None])[0])
-            ended = bool(self._terminal(named("x", states[-1]))[0])
+            ended = bool(self._is_terminal(states[-1]))
             if ended or len(states) > steps:
                 break
             _, chances, successors = (part[0, 0] for part in self._look_ahead(states[-1][None], actions[-1][None]))

@@ -20,8 +20,10 @@ from bigdp.kernels.sweeps import stretch
 from bigdp.store.reader import read_contents
 
 
-def assert_same(found, expected):
-    np.testing.assert_allclose(found, expected, atol=5e-3 if np.isinf(expected).any() else 2e-4)
+def assert_same(found, expected, problem):
+    """The figure of docs/mathematics.md: twice the tolerance, times the largest finite value."""
+    largest = np.abs(expected[np.isfinite(expected)]).max()
+    np.testing.assert_allclose(found, expected, rtol=0, atol=2 * problem.tolerance * largest)
 
 
 def random_walk(rng):
@@ -31,7 +33,7 @@ def random_walk(rng):
     system = Walker(ndim, wind=0.3)
     system.controls = bigdp.Box([-1] * ndim, [1] * ndim)
     target, obstacle = shapes.ball([0.5] * ndim, 0.45), shapes.box([-0.6] * ndim, [-0.1] * ndim)
-    return bigdp.TimeToReach(system, grid, target, obstacle=obstacle, tolerance=1e-5)
+    return bigdp.TimeToReach(system, grid, target, obstacle=obstacle, tolerance=1e-5, scheme="upwind")
 
 
 def random_wander(rng):
@@ -48,10 +50,10 @@ def test_random_problems(make, seed, monkeypatch, tmp_path):
     expected = values(problem, threads=1)
     shrink(monkeypatch, 4 * problem.grid.size / rng.uniform(8, 30))
     threaded = values(problem, threads=threads)
-    assert_same(threaded, expected)
+    assert_same(threaded, expected, problem)
     np.testing.assert_array_equal(values(problem, threads=threads), threaded)
     memory = budget(problem, rng.uniform(0, 0.7), threads)
-    assert_same(values(problem, threads=threads, memory=memory, store=tmp_path / "a"), expected)
+    assert_same(values(problem, threads=threads, memory=memory, store=tmp_path / "a"), expected, problem)
 
 
 @pytest.mark.parametrize("make", [maze, wandering])
@@ -60,7 +62,7 @@ def test_a_quarter_of_the_grid(make, monkeypatch, tmp_path):
     shrink(monkeypatch, 4 * make().grid.size / 40)
     memory = budget(make(), 0.25)
     assert bigdp.plan(make(), memory=memory, threads=1).streamed
-    assert_same(values(make(), memory=memory, threads=1, store=tmp_path / "a"), expected)
+    assert_same(values(make(), memory=memory, threads=1, store=tmp_path / "a"), expected, make())
 
 
 def test_jumps_that_reach_more_chunks_than_fit(monkeypatch, tmp_path):
@@ -68,7 +70,7 @@ def test_jumps_that_reach_more_chunks_than_fit(monkeypatch, tmp_path):
     expected, far = values(problem), []
     shrink(monkeypatch, 800)
     monkeypatch.setattr(windows, "_sweep_far", lambda *a, own=windows._sweep_far: far.append(a) or own(*a))
-    assert_same(values(problem, memory=budget(problem, 0), threads=1, store=tmp_path / "a"), expected)
+    assert_same(values(problem, memory=budget(problem, 0), threads=1, store=tmp_path / "a"), expected, problem)
     assert far
 
 
@@ -125,7 +127,7 @@ def test_a_killed_solve_resumes_under_another_budget(make, streamed, stop, tmp_p
     assert not read_contents(store).finished
     with pytest.raises(bigdp.BigdpError, match="tolerance"):
         values(make(tolerance=0.01), store=store)
-    assert_same(values(make(), store=store), values(make()))
+    assert_same(values(make(), store=store), values(make()), make())
 
 
 def steps_done(store):
@@ -143,7 +145,7 @@ def test_a_solve_resumes_from_every_kind_of_commit(monkeypatch, tmp_path):
         if not keep:
             raise bigdp.Stopped("as the test asked")
 
-    problem = bigdp.TimeToReach(Walker(), bigdp.Grid([-1, -1], [1, 1], 15), shapes.ball([0, 0], 0.3))
+    problem = bigdp.TimeToReach(Walker(), bigdp.Grid([-1, -1], [1, 1], 15), shapes.ball([0, 0], 0.3), scheme="upwind")
     expected, runs = bigdp.solve(problem, progress=False), 0
     monkeypatch.setattr(RunContext, "commit", commit_and_stop)
     while not (runs and read_contents(tmp_path / "a").finished):
@@ -179,7 +181,7 @@ def test_a_cluster_that_loses_a_worker(monkeypatch, tmp_path):
     monkeypatch.setattr(chunking, "chunk_bytes_for", lambda grid_bytes: grid_bytes / 10)
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        assert_same(values(problems[0], store=tmp_path / "a", client=client), expected[0])
+        assert_same(values(problems[0], store=tmp_path / "a", client=client), expected[0], problems[0])
         victims = list(client.run(os.getpid).values())[:1]
 
         def commit_and_kill(job, *arguments, own=RunContext.commit):
@@ -188,5 +190,5 @@ def test_a_cluster_that_loses_a_worker(monkeypatch, tmp_path):
                 os.kill(victims.pop(), signal.SIGKILL)
 
         monkeypatch.setattr(RunContext, "commit", commit_and_kill)
-        assert_same(values(problems[1], store=tmp_path / "b", client=client), expected[1])
+        assert_same(values(problems[1], store=tmp_path / "b", client=client), expected[1], problems[1])
         assert not victims

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from sweep_models import Walker, maze, mesh, values
+from sweep_models import DoubleIntegrator, Rover, Walker, maze, mesh, values
 
 import bigdp
 from bigdp import shapes
@@ -57,11 +57,20 @@ def test_paths_go_round_a_disc_and_nothing_leaks_from_it():
     assert error.max() <= 0.03 * exact.max() and np.mean(error > 0.03 * np.maximum(exact[free], 1)) < 0.02
 
 
-class DoubleIntegrator(bigdp.System):
-    controls = bigdp.Box([-1], [1])
+@pytest.mark.parametrize("scheme", ["upwind", "lax_friedrichs"])
+def test_a_path_cannot_push_against_a_constraint(scheme):
+    grid = bigdp.Grid([0, 0], [1.25, 1.25], 51)
+    found = values(bigdp.TimeToReach(Rover(), grid, shapes.above(0, 1), scheme=scheme))
+    np.testing.assert_allclose(found[0, :21], 11 - 10 * grid.axes[1][:21], rtol=0.05)
 
-    def dynamics(self, t, x, u, d):
-        return x[1], u[0]
+
+def test_times_scale_with_the_system_and_end_at_the_horizon():
+    def times(pace, **settings):
+        return pace * values(bigdp.TimeToReach(DoubleIntegrator(pace), SMALL, DISC, scheme="upwind", **settings))
+
+    usual = times(1)
+    np.testing.assert_allclose(times(1e5), usual, rtol=1e-3)
+    np.testing.assert_array_equal(times(1, horizon=2), np.where(usual > 2, np.inf, usual))
 
 
 def test_the_double_integrator_converges_and_cannot_stop_short_of_a_wall():

@@ -8,6 +8,8 @@ from sweep_models import Wanderer, mesh, values, wandering
 
 import bigdp
 from bigdp.cli.config import load
+from bigdp.errors import BigdpWarning
+from bigdp.methods.choose import method_for
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -39,21 +41,28 @@ def outside_answer(problem):
     from quantecon.markov import DiscreteDP
 
     grid, mdp = problem.grid, problem.mdp
-    rewards, chances = np.zeros((grid.size, len(mdp.actions))), np.zeros((grid.size, len(mdp.actions), *grid.shape))
-    for state, x in enumerate(np.stack(mesh(grid), axis=-1).reshape(grid.size, -1)):
+    states = np.stack(mesh(grid), axis=-1).reshape(grid.size, -1)
+    end = grid.size  # one more state, which is worth nothing and is never left
+    rewards, chances = np.zeros((end + 1, len(mdp.actions))), np.zeros((end + 1, len(mdp.actions), end + 1))
+    chances[end, :, end] = 1
+    for state, x in enumerate(states):
         for action, a in enumerate(map(tuple, mdp.actions)):
             rewards[state, action] = 0 if mdp.terminal(x) else mdp.reward(x, a)
             for chance, after in [(1.0, x)] if mdp.terminal(x) else mdp.transition(x, a):
+                if mdp.terminal([(y + 1) % 2 - 1 if axis in grid.periodic else y for axis, y in enumerate(after)]):
+                    chances[state, action, end] += chance
+                    continue
                 sides = [_sides(grid, axis, y, problem.interpolation) for axis, y in enumerate(after)]
                 for corner in itertools.product(*sides):
-                    chances[state, action][tuple(k for k, _ in corner)] += chance * np.prod([w for _, w in corner])
-    solver = DiscreteDP(rewards, chances.reshape(*rewards.shape, -1), problem.discount)
-    policy = np.zeros(grid.size, int)
+                    node = np.ravel_multi_index([k for k, _ in corner], grid.shape)
+                    chances[state, action, node] += chance * np.prod([w for _, w in corner])
+    solver = DiscreteDP(rewards, chances, problem.discount)
+    policy = np.zeros(end + 1, int)
     while True:  # its own policy iteration, without the compiled helpers that take seconds to load
         worth = solver.evaluate_policy(policy)
         better = (solver.R + solver.beta * solver.Q @ worth).argmax(axis=1)
         if np.abs(solver.evaluate_policy(better) - worth).max() < 1e-12:
-            return worth.reshape(grid.shape)
+            return worth[:end].reshape(grid.shape)
         policy = better
 
 
@@ -97,6 +106,85 @@ class Corridor(bigdp.MDP):
 def test_no_discount_and_forbidden_actions():
     result = bigdp.solve(bigdp.ValueIteration(Corridor(), bigdp.Grid([0], [10], 11), discount=1), progress=False)
     assert result.values[...].tolist() == [0, -1, -2, -3, -4, -5, -6, -7, -2, -1, 0] and result.error_bound is None
+
+
+def line(move, reward, terminal=lambda x: False, actions=(-1, 1)):
+    """A certain move along one axis."""
+    methods = {
+        "transition": lambda self, x, a: [(1, (x[0] + move(a),))],
+        "reward": lambda self, x, a: reward,
+        "terminal": lambda self, x: terminal(x[0]),
+    }
+    return type("Line", (bigdp.MDP,), {"actions": actions, **methods})()
+
+
+class Gambler(bigdp.MDP):
+    actions = [1]
+
+    def transition(self, x, a):
+        return [(0.5, x + 1), (0.5, x - 1)]
+
+    def reward(self, x, a):
+        return 0.5 * (x[0] == 59)
+
+    def terminal(self, x):
+        return x[0] <= 0 or x[0] >= 60
+
+
+@pytest.mark.filterwarnings("error")
+def test_small_changes_that_add_up_do_not_end_the_solve():
+    found = values(bigdp.ValueIteration(Gambler(), bigdp.Grid([0], [60], 61), discount=1))
+    np.testing.assert_allclose(found[:-1], np.arange(60) / 60, atol=1e-3)
+    grid = bigdp.Grid([0], [1], 51)
+    creeping = line(lambda a: a[0] / 200, -1e-6, lambda x: x >= 1)
+    np.testing.assert_allclose(values(bigdp.ValueIteration(creeping, grid, discount=1))[0], -2e-4, rtol=1e-3)
+    endless = line(lambda a: a[0] / 200, -1e-6)
+    np.testing.assert_allclose(values(bigdp.ValueIteration(endless, grid, discount=0.9)), -1e-5, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_error_bound_includes_rounding():
+    perpetuity = line(lambda a: 0, 1e5, actions=[0])
+    result = bigdp.solve(bigdp.ValueIteration(perpetuity, bigdp.Grid([0], [1], 8), discount=0.99), progress=False)
+    error = 1e7 - result.value([0])
+    assert 10 < error <= result.error_bound < 4 * error
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_terminal_successor_off_the_grid_ends_the_episode():
+    cliff = line(lambda a: a[0] / 10, -1, lambda x: x > 1.05)
+    result = bigdp.solve(bigdp.ValueIteration(cliff, bigdp.Grid([0], [1], 11), discount=1), progress=False)
+    np.testing.assert_allclose(result.values[...], np.arange(-11, 0), atol=1e-4)
+    path = result.trajectory([0.5])
+    assert (path.reason, path.arrival) == ("terminal", 6) and (path.controls[:-1] == 1).all()
+
+
+@pytest.mark.parametrize(
+    "mdp, interpolation, complaint",
+    [
+        (line(lambda a: 0.1 if a == 1 else -0.1, -1), "linear", "depends on the action"),
+        (line(lambda a: a[0] / 10, -1, lambda x: x == 0.33), "linear", "holds at no node"),
+        (line(lambda a: a[0] / 25, -1), "nearest", "never moves the state along x0"),
+        (line(lambda a: 1e-30 * a[0], -1), "linear", "never moves the state."),
+    ],
+)
+def test_a_model_that_cannot_be_meant_warns(mdp, interpolation, complaint):
+    with pytest.warns(BigdpWarning, match=complaint) as caught:
+        method_for(
+            bigdp.ValueIteration(mdp, bigdp.Grid([0], [1], 11), discount=0.9, interpolation=interpolation).traced()
+        )
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_terminal_node_among_many_is_found():
+    needle = line(lambda a: a[0], -1, lambda x: x == 654_321)
+    assert method_for(bigdp.ValueIteration(needle, bigdp.Grid([0], [10**6], 10**6 + 1), discount=1).traced())
+
+
+def test_the_default_limit_is_not_in_the_fingerprint():
+    default, named = wandering((13, 11)), wandering((13, 11), max_iterations=1000)
+    assert default.max_iterations > 1000 and default.traced().identity() == named.traced().identity()
 
 
 class Faulty(Wanderer):

@@ -43,6 +43,14 @@ class SweptGrid(ABC):
         for chunk, reads in self.team.survey(update, self.chunks, self.context.watch.check):
             self.active_set.set_reads(chunk, reads)
 
+    def pieces(self, length: int) -> list[range]:
+        return [self.chunks[start : start + length] for start in range(0, len(self.chunks), length)]
+
+    def largest_value(self) -> float:
+        """The largest absolute value in the grid."""
+        pieces = self.pieces(self.schedule.capacity)
+        return max(self.team.largest_value(chunks, self.context.watch.check) for chunks in pieces)
+
     @abstractmethod
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
         """Without `read`, the values that it is given are arbitrary."""
@@ -105,9 +113,6 @@ class Streamed(SweptGrid):
         self._windows: list[range] = []
         self.longest = min(schedule.capacity, len(self.chunks))
 
-    def pieces(self, length: int) -> list[range]:
-        return [self.chunks[start : start + length] for start in range(0, len(self.chunks), length)]
-
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
         for chunks in self.pieces(min(self.longest, self.shelf.pool.slots)):
             self.team.rewrite(rewrite, chunks, self.context.watch.check, read=read)
@@ -163,6 +168,9 @@ class Clustered(Streamed):
         for _, found in self._map(tasks.survey, (self._key, update), self.pieces(min(self.longest, 64))):
             for chunk, reads in found:
                 self.active_set.set_reads(chunk, reads)
+
+    def largest_value(self) -> float:
+        return max(largest for _, largest in self._map(tasks.largest_value, (), self.pieces(self.longest)))
 
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
         if not rewrite.is_portable:

@@ -52,6 +52,16 @@ class ParallelSweep:
             shelf.unsaved.add(chunk)
             tick()
 
+    def largest_value(self, chunks: Sequence[int], tick: Tick) -> float:
+        """The largest absolute value in these chunks."""
+        shelf, largest = self.shelf, 0.0
+        shelf.hold(chunks, tick)
+        for chunk in chunks:
+            values = shelf.chunking.view(chunk, shelf.buffer(chunk))
+            largest = max(largest, float(values.max()), -float(values.min()))
+            tick()
+        return largest
+
     def sweep(
         self, update: Update, active_set: ActiveSet, order: Sequence[int], backwards: int, tick: Callable[[float], None]
     ) -> dict[int, float]:

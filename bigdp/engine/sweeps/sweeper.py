@@ -1,6 +1,6 @@
 """Sweeping until nothing changes: the engine as a method sees it."""
 
-import warnings
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +8,13 @@ from bigdp.engine.context import RunContext
 from bigdp.engine.plan import Plan
 from bigdp.engine.sweeps.grids import Clustered, Resident, Streamed, SweptGrid
 from bigdp.engine.sweeps.work import Rewrite, Update
+from bigdp.errors import ConvergenceWarning, warn
 from bigdp.store.record import SolverState
 
-_QUIET_SHARE = 0.5  # of the tolerance: a chunk sleeps until what it reads has moved by this much
+_QUIET_SHARE = 0.5  # of the threshold: a chunk sleeps until what it reads has moved by this much
+_HUGE = 1e300  # stands for an infinite change, which JSON cannot hold
+
+Threshold = Callable[[int, float], float]  # the change that counts as none, given the sweeps so far and the last change
 
 
 class Sweeper:
@@ -37,27 +41,38 @@ class Sweeper:
             self._grid.rewrite(rewrite, read=True)
         self._grid.settle(SolverState(self.mark.steps, converged, details), keep=1)
 
-    def sweep_until(self, update: Update, tolerance: float, limit: int) -> bool:
-        """Whether a sweep of every chunk changed no value by `tolerance`, before `limit` sweeps were made in all.
+    def largest_value(self) -> float:
+        """The largest absolute value in the grid, all of which is read for it."""
+        return self._grid.largest_value()
+
+    def sweep_until(self, update: Update, threshold: Threshold, limit: int) -> bool:
+        """Whether a sweep of every chunk kept within the threshold, before `limit` sweeps were made in all.
 
         The last sweep skips no chunk in either case. All updates of one solve must read the same chunks.
         """
-        grid, active_set = self._grid, self._grid.active_set
-        grid.prepare(update)
+        self._grid.prepare(update)
         if not self._is_surveyed:
-            grid.survey(update)
+            self._grid.survey(update)
             self._is_surveyed = True
-        active_set.reset(_QUIET_SHARE * tolerance)
+        self._grid.active_set.reset(_QUIET_SHARE * threshold(self.mark.steps + 1, math.inf))
         while self.mark.steps < limit and not self.mark.details.get("settled"):
             if self.mark.steps + 1 == limit:
-                active_set.wake_all()
-            changes = grid.sweep(update, self.mark.steps, self._reporter())
-            change = max(changes.values(), default=0.0)
-            news = {"change": min(change, 1e300), "settled": change < tolerance and len(changes) == len(grid.chunks)}
-            if change < tolerance:
-                active_set.wake_all()
-            self._settle(SolverState(self.mark.steps + 1, False, self.mark.details | news))
+                self._grid.active_set.wake_all()
+            self._sweep(update, threshold)
         return bool(self.mark.details.get("settled"))
+
+    def _sweep(self, update: Update, threshold: Threshold) -> None:
+        active_set = self._grid.active_set
+        changes = self._grid.sweep(update, self.mark.steps, self._reporter())
+        change = max(changes.values(), default=0.0)
+        allowed = threshold(self.mark.steps + 1, change)
+        if _QUIET_SHARE * allowed < active_set.quiet / 2:  # a reset wakes every chunk, so it waits for a large fall
+            active_set.reset(_QUIET_SHARE * allowed)
+        if change <= allowed:
+            active_set.wake_all()
+        is_settled = change <= allowed and len(changes) == len(self._grid.chunks)
+        news = {"change": min(change, _HUGE), "settled": is_settled}
+        self._settle(SolverState(self.mark.steps + 1, False, self.mark.details | news))
 
     def _settle(self, mark: SolverState) -> None:
         self.mark = mark
@@ -70,15 +85,14 @@ class Sweeper:
             self._shown = min(self._plan.steps, max(self._likely, 2 * steps))
             progress.close()
             progress.begin(steps, self._shown, self._plan.nodes, "sweep")
-        change = self.mark.details.get("change", 1e300)
-        note = f"last change {change:.2g}" if change < 1e300 else ""
+        change = self.mark.details.get("change", _HUGE)
+        note = f"last change {change:.2g}" if change < _HUGE else ""
         return lambda share: progress.update(steps + share, note)
 
 
 def warn_unconverged(name: str, sweeps: int, reason: str, stored: bool) -> None:
     again = ", and solve again with overwrite" if stored else ""
-    warnings.warn(
+    warn(
         f"{name} has not converged after {sweeps} sweeps: {reason}. Raise max_iterations or the tolerance{again}.",
-        RuntimeWarning,
-        stacklevel=5,  # the caller of `solve`
+        ConvergenceWarning,
     )

@@ -64,6 +64,12 @@ def rewrite(shared: tuple[Site, Rewrite, bool], chunks: range) -> dict[int, int]
         return team.shelf.save(site.tick)
 
 
+def largest_value(shared: tuple[Site], chunks: range) -> float:
+    (site,) = shared
+    with site.team() as team:
+        return team.largest_value(chunks, site.tick)
+
+
 def sweep(
     shared: tuple[Site, str, Update, ActiveSet, int], item: tuple[range, dict[int, np.ndarray]]
 ) -> tuple[Outcome, np.ndarray, np.ndarray]:

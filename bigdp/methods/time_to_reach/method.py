@@ -22,27 +22,29 @@ from bigdp.symbolic.expr import total, walk
 
 _RISK_TOLERANCE = schemes.RISK_STEP / 2
 _SAMPLES = 4096
-_FAR_CELLS = 1e4  # times the longest axis: where Lax-Friedrichs starts from, as it cannot from infinity
+_FAR_CROSSINGS = 1e4  # of the grid: where Lax-Friedrichs starts from, as it cannot from infinity
 _OPERATION_SECONDS = 0.025e-9
 _BLOCK_TEMPORARIES = 16
 
 
 class TimeToReachMethod:
     def __init__(self, problem: TracedTimeToReach) -> None:
-        self._problem, self._updates = problem, dict[Chunking, tuple[Lowering, Lowering]]()
-        self._tolerance, self._limit = problem.settings["tolerance"], problem.settings["max_iterations"]
+        self._problem = problem
+        self._settings = problem.settings
+        self._updates: dict[Chunking, tuple[Lowering, Lowering]] = {}
         cell_time, longest = _cell_time(problem), max(problem.grid.shape)
-        is_upwind = problem.settings["scheme"] == "upwind"
+        self._crossing_time = longest * cell_time
+        is_upwind = self._settings.scheme == "upwind"
         self._risk = schemes.risk(problem, cell_time)
         self._time = (schemes.upwind_time if is_upwind else schemes.lax_friedrichs_time)(problem, cell_time)
-        self._unknown = math.inf if is_upwind else _FAR_CELLS * longest * cell_time
+        self._unknown = math.inf if is_upwind else _FAR_CROSSINGS * self._crossing_time
         self._likely_sweeps = min(max(longest, 32), 64) * (3 if is_upwind else 8)
 
     def updates(self, chunking: Chunking) -> tuple[Lowering, Lowering]:
         grid = self._problem.grid
         both = (
             Lowering(self._risk, schemes.RISK_STEP, _RISK_TOLERANCE, grid, chunking),
-            Lowering(self._time, 0.0, self._tolerance, grid, chunking),
+            Lowering(self._time, 0.0, self._threshold(1, 0.0), grid, chunking),
         )
         return self._updates.setdefault(chunking, both)
 
@@ -54,7 +56,7 @@ class TimeToReachMethod:
         rewriting = reading + 4 * chunking.nodes + 8 * _BLOCK_TEMPORARIES * min(BLOCK_NODES, chunking.nodes)
         neighbours = 1 + sum(min(count - 1, 2) for count in chunking.counts)
         work = Workload(
-            most_sweeps=self._limit,
+            most_sweeps=self._settings.max_iterations,
             likely_sweeps=self._likely_sweeps,
             node_seconds=len(walk(programs[1].roots)) * _OPERATION_SECONDS * 8 / programs[1].lanes,
             least_chunks=neighbours,
@@ -64,29 +66,38 @@ class TimeToReachMethod:
         return plan_sweeps(work, plan_inputs)
 
     def run(self, plan: Plan, context: RunContext) -> None:
-        problem, (risk, time) = self._problem, self.updates(context.chunking)
+        problem = self._problem
+        risk, time = self.updates(context.chunking)
         with closing(Sweeper(plan, context, self._likely_sweeps)) as sweeper:
             if context.state is None:
                 start = Start(problem.grid, context.chunking, problem.fields, total(problem.game.speeds))
                 sweeper.rewrite(start, {"stage": "risk"}, read=False)
-            if sweeper.mark.details["stage"] == "risk":  # it leaves sweeps over, so that a short solve has some times
-                is_sure = sweeper.sweep_until(risk, _RISK_TOLERANCE, -(-self._limit // 2))
-                details = {"stage": "time", "risk_sweeps": sweeper.mark.steps, "risk_settled": is_sure}
-                if is_sure and sweeper.mark.steps == 1:
-                    context.progress.say(
-                        "no node outside the target reaches it; does the target hold a node of the grid?"
-                    )
-                sweeper.rewrite(FromRisk(self._unknown), details)
-            is_settled = sweeper.sweep_until(time, self._tolerance, self._limit)
+            if sweeper.mark.details["stage"] == "risk":
+                self._find_reachable(sweeper, risk, context)
+            is_settled = sweeper.sweep_until(time, self._threshold, self._settings.max_iterations)
             details = sweeper.mark.details
-            sweeper.finish(ToTimes(self._unknown), is_settled and bool(details["risk_settled"]), details)
+            latest = min(self._unknown / 2, self._settings.horizon or math.inf)
+            sweeper.finish(ToTimes(latest), is_settled and bool(details["risk_settled"]), details)
         if not context.mark.converged:
             reason = (
-                f"times were still falling by more than the tolerance, {self._tolerance:g}"
+                f"times were still falling by more than the tolerance, {self._settings.tolerance:g}, allows"
                 if details["risk_settled"]
                 else "the reachable set, which gets half of max_iterations, was still growing"
             )
             warn_unconverged("Time to reach", context.mark.steps, reason, context.writer is not None)
+
+    def _find_reachable(self, sweeper: Sweeper, risk: Lowering, context: RunContext) -> None:
+        """It leaves half of the sweeps over, so that a short solve has some times."""
+        limit = math.ceil(self._settings.max_iterations / 2)
+        is_sure = sweeper.sweep_until(risk, lambda sweeps, change: _RISK_TOLERANCE, limit)
+        if is_sure and sweeper.mark.steps == 1:
+            context.progress.say("no node outside the target reaches it; does the target hold a node of the grid?")
+        details = {"stage": "time", "risk_sweeps": sweeper.mark.steps, "risk_settled": is_sure}
+        sweeper.rewrite(FromRisk(self._unknown), details)
+
+    def _threshold(self, sweeps: int, change: float) -> float:
+        """The change under which the times have converged. What is left is taken as that much for each sweep made."""
+        return self._settings.tolerance * min(1.0, self._crossing_time / sweeps)
 
 
 def _cell_time(problem: TracedTimeToReach) -> float:

@@ -5,16 +5,18 @@ abs(f_k) / h_k. Its jumps scatter, so from most nodes it has some chance of hitt
 the real system avoids them. An infinite time there would spread to all those nodes, and a large one would leak into
 them. So the first stage finds each node's least risk of not arriving, and the nodes with a risk over one half are
 unreachable. The second finds the times of the others, where a jump to a blocked node is cancelled for a small price.
+A control may not seek that bargain, or a path could push against a constraint for ever: whatever it has cancelled
+beyond the least that any control has, it pays for at the time to cross the grid.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bigdp.kernels.sweeps.star import BEFORE, CENTRE, neighbour
 from bigdp.methods.time_to_reach.candidates import Choice, candidates
 from bigdp.model.time_to_reach import TracedTimeToReach
-from bigdp.symbolic.expr import ONE, ZERO, Expr, Operand, const, make, maximum, select, substitute, symbols, total
+from bigdp.symbolic.expr import ONE, ZERO, Expr, const, make, maximum, minimum, select, substitute, symbols, total
 
 _WALL_CELLS = 1.0  # the price of a cancelled jump, in the times that it takes to cross a cell
 _LEAST_CAP_CELLS = 64  # a lower cap would be a bargain for a weakly driven system, whose times climb steeply
@@ -28,10 +30,11 @@ Side = tuple[int, int]  # an axis, and -1 or 1
 @dataclass(frozen=True)
 class Jumps:
     """What the chain finds on each side. A jump happens where `happens` is 1, and then `gives` is the value there;
-    elsewhere `gives` is the price of cancelling it."""
+    elsewhere `gives` is the price of cancelling it. `fines` are added for jumps that another control would avoid."""
 
     gives: dict[Side, Expr]
     happens: dict[Side, Expr]
+    fines: dict[Side, Expr] = field(default_factory=dict)
 
 
 def risk(problem: TracedTimeToReach, cell_time: float) -> Expr:
@@ -54,11 +57,15 @@ def upwind_time(problem: TracedTimeToReach, cell_time: float) -> Expr:
         there = neighbour(*side)
         is_open = abs(there) < BEFORE + cap
         gives[side], happens[side] = select(is_open, there, select(there < 0, wall, cap)), select(is_open, 1, 0)
-    return _upwind(problem, Jumps(gives, happens), lambda sum_, rate: (sum_ + 1) / rate, cell_time)
+    fines = {side: select(neighbour(*side) < 0, cap, 0) for side in _steered_sides(problem)}
+    return _upwind(problem, Jumps(gives, happens, fines), lambda sum_, rate: (sum_ + 1) / rate, cell_time)
 
 
 def lax_friedrichs_time(problem: TracedTimeToReach, cell_time: float) -> Expr:
-    """A blocked neighbour is extrapolated from the other side, but never by more than the price of a wall."""
+    """A blocked neighbour is extrapolated from the other side, but never by more than the price of a wall.
+
+    A control could push against that for ever, so where one has a say the update is the upwind one.
+    """
     slopes, pulls, weights = {}, [], []
     for axis, (p, speed) in enumerate(zip(symbols("p", problem.grid.ndim), problem.game.speeds)):
         values, step = [], problem.grid.spacing[axis]
@@ -70,14 +77,21 @@ def lax_friedrichs_time(problem: TracedTimeToReach, cell_time: float) -> Expr:
         pulls.append((values[0] + values[1]) * (speed * (0.5 / step)))
         weights.append(speed * (1 / step))
     hamiltonian = substitute([problem.game.hamiltonian], slopes)[0]
-    return maximum(0, (1 + hamiltonian + total(pulls)) * (1 / total(weights)))
+    central = maximum(0, (1 + hamiltonian + total(pulls)) * (1 / total(weights)))
+    lowest = minimum(math.inf, *(neighbour(*side) for side in _steered_sides(problem)))
+    return select(lowest < 0, upwind_time(problem, cell_time), central)
 
 
 def _sides(problem: TracedTimeToReach) -> list[Side]:
     return [(axis, side) for axis in range(problem.grid.ndim) for side in (-1, 1)]
 
 
-def _least(a: Expr, b: Operand) -> Expr:
+def _steered_sides(problem: TracedTimeToReach) -> list[Side]:
+    controls = {one.value for one in problem.system.control.inputs}
+    return [(axis, side) for axis, side in _sides(problem) if problem.system.rates[axis].symbols & controls]
+
+
+def _least(a: Expr, b: Expr | float) -> Expr:
     """b if a is NaN."""
     return select(a < b, a, b)
 
@@ -97,10 +111,19 @@ def _upwind(problem: TracedTimeToReach, jumps: Jumps, solve: Callable[[Expr, Exp
     def rates(choice: Choice) -> tuple[Expr, ...]:
         return substitute(system.rates, dict(zip(inputs, choice)))
 
-    def value(choice: Choice) -> Expr:
+    def flowing(choice: Choice, found: dict[Side, Expr]) -> Expr:
+        """The sum over sides of the rate of jumps, times what is found there."""
         f = rates(choice)
-        flow = {(k, side): maximum(0, f[k] * (side / spacing[k])) for k in axes for side in (-1, 1)}
-        return solve(*(total(flow[s] * found[s] for s in flow) for found in (jumps.gives, jumps.happens)))
+        sides = [(k, side) for k in axes for side in (-1, 1) if (k, side) in found]
+        return total(maximum(0, f[k] * (side / spacing[k])) * found[k, side] for k, side in sides)
+
+    control, reply = candidates(system, problem.game.control, problem.game.disturbance)
+    worst_fines = [maximum(*(flowing(u + d, jumps.fines) for d in reply.fixed)) for u in control.fixed]
+    unavoidable = minimum(*worst_fines) if worst_fines else ZERO
+
+    def value(choice: Choice) -> Expr:
+        fine = maximum(0, flowing(choice, jumps.fines) - unavoidable)
+        return solve(flowing(choice, jumps.gives) + fine, flowing(choice, jumps.happens))
 
     def best(controls: Sequence[Choice], replies: Sequence[Choice]) -> Expr:
         """A hand-written optimum may be NaN where the gradient vanishes; that candidate then does not count."""
@@ -112,7 +135,6 @@ def _upwind(problem: TracedTimeToReach, jumps: Jumps, solve: Callable[[Expr, Exp
             result = _least(worst, result)
         return result
 
-    control, reply = candidates(system, problem.game.control, problem.game.disturbance)
     estimate = best(control.fixed, reply.fixed)
     if control.optimum is None and reply.optimum is None:
         return estimate

@@ -1,13 +1,12 @@
 """What the grid holds before and after each stage. Throughout, the target is 0 and blocked nodes are WALL."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from bigdp.chunking import Chunking
+from bigdp.chunking import Chunking, boxes
 from bigdp.errors import NumericalError
 from bigdp.kernels.sweeps.star import WALL
 from bigdp.model.fields import Field
@@ -63,12 +62,9 @@ class Start:
 
 def _blocks(extent: list[int], axes: tuple[int, ...]) -> Iterator[Box]:
     """Boxes that cover the extent, each with at most BLOCK_NODES nodes over these axes."""
-    widths, room = list(extent), BLOCK_NODES
-    for axis in reversed(axes):
-        widths[axis] = min(extent[axis], room)
-        room //= widths[axis]
-    for corner in itertools.product(*(range(0, n, width) for n, width in zip(extent, widths))):
-        yield tuple(slice(start, min(start + width, n)) for start, width, n in zip(corner, widths, extent))
+    for own in boxes([extent[axis] for axis in axes], BLOCK_NODES):
+        spans = dict(zip(axes, own))
+        yield tuple(spans.get(axis, slice(0, length)) for axis, length in enumerate(extent))
 
 
 @dataclass(frozen=True)
@@ -85,9 +81,11 @@ class FromRisk:
 
 @dataclass(frozen=True)
 class ToTimes:
-    unknown: float
+    """Blocked nodes, and times past `latest`, become infinite."""
+
+    latest: float
     is_portable = True
 
     def __call__(self, chunk: int, values: np.ndarray) -> None:
         np.copyto(values, math.inf, where=values < 0)
-        np.copyto(values, math.inf, where=values >= self.unknown / 2)
+        np.copyto(values, math.inf, where=values > self.latest)

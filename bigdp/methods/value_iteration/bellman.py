@@ -26,11 +26,14 @@ def programs(problem: TracedValueIteration, chunking: Chunking) -> tuple[Program
         values = [interpolated(sides, (*corner, number)) for number in numbers]
         return values[0] + (values[-1] - values[0]) * share
 
-    grid, settings, terms = problem.grid, problem.settings, []
+    grid, settings = problem.grid, problem.settings
+    terms = []
     for chance, state in problem.outcomes:
-        sides = [_sides(grid, axis, x, settings["interpolation"] == "linear") for axis, x in enumerate(state)]
-        terms.append(interpolated(sides, ()) * (chance * settings["discount"]))
-    fixed, faulty = select(problem.terminal, 1, 0), reduce(lambda a, b: make("or", a, b), faults(problem).values())
+        sides = [_sides(grid, axis, x, settings.interpolation == "linear") for axis, x in enumerate(state)]
+        weight = select(problem.ends_at(state), 0, chance * settings.discount)
+        terms.append(interpolated(sides, ()) * weight)
+    fixed = select(problem.terminal, 1, 0)
+    faulty = reduce(lambda a, b: make("or", a, b), faults(problem).values())
     chunks = [(chunk, ZERO) for chunk in dict.fromkeys(chunk for chunk, _ in reads)]
     return (
         backup_program(problem.reward, total(terms), fixed, list(reads), grid, chunking, problem.actions),

@@ -1,30 +1,113 @@
-"""Naming the state and the action at which an MDP is invalid."""
+"""Finding where an MDP is invalid, and whether it can be the one that was meant."""
+
+import math
+from typing import Any
 
 import numpy as np
 
-from bigdp.errors import InputError, NumericalError
+from bigdp.chunking import boxes
+from bigdp.errors import InputError, NumericalError, warn
 from bigdp.methods.value_iteration.bellman import faults
 from bigdp.model import checks
 from bigdp.model.value_iteration import TracedValueIteration
-from bigdp.symbolic.evaluate import evaluate, named
-from bigdp.symbolic.expr import Expr, make
+from bigdp.symbolic.evaluate import Evaluator, evaluate, named
+from bigdp.symbolic.expr import FALSE, Expr, axes_of, make, symbols
 
-_PAIRS = 2**15
+_PAIRS = 2**15  # of a state and an action, in a sample
+_BLOCK_NODES = 2**16
+_MOST_SEARCHED_NODES = 2**26  # for a terminal one: about a second's work
+_STILL_CELLS = 1e-9  # what rounding leaves of no move
 
 
-def check_some_states(problem: TracedValueIteration) -> None:
+def check_model(problem: TracedValueIteration) -> None:
     """Most faults show in a sample, and are then refused before a store is made. The survey checks every state."""
-    shape, count = problem.grid.shape, max(1, _PAIRS // len(problem.actions))
-    is_small = problem.grid.size <= count
-    nodes = np.indices(shape).reshape(len(shape), -1).T if is_small else None
-    check_states(
-        problem, np.random.default_rng(0).integers(shape, size=(count, len(shape))) if nodes is None else nodes
+    nodes = _sample(problem)
+    check_states(problem, nodes)
+    inputs = _pairs(problem, nodes)
+    for doubt in (_ignores_action(problem), _never_ends(problem, inputs), _never_moves(problem, inputs)):
+        if doubt is not None:
+            warn(doubt)
+
+
+def _sample(problem: TracedValueIteration) -> np.ndarray:
+    """(n, ndim): every node of a small grid. Of a large one, random nodes, many of them on its edges."""
+    shape = np.array(problem.grid.shape)
+    count = max(1, _PAIRS // len(problem.actions))
+    if problem.grid.size <= count:
+        return np.indices(problem.grid.shape).reshape(len(shape), -1).T
+    margin = shape // 8 + 1
+    return np.random.default_rng(0).integers(-margin, shape + margin, (count, len(shape))).clip(0, shape - 1)
+
+
+def _pairs(problem: TracedValueIteration, nodes: np.ndarray) -> dict[str, Any]:
+    """Inputs that broadcast to (nodes, actions)."""
+    return problem.grid.node_inputs(dict(enumerate(nodes.T[:, :, None]))) | named("a", problem.actions.T)
+
+
+def _ignores_action(problem: TracedValueIteration) -> str | None:
+    parts = [problem.reward, *(part for chance, state in problem.outcomes for part in (chance, *state))]
+    entries = {entry.value for entry in symbols("a", problem.actions.shape[1])}
+    if len(np.unique(problem.actions, axis=0)) == 1 or any(part.symbols & entries for part in parts):
+        return None
+    return (
+        f"Neither {problem.name}.transition nor its reward depends on the action, so there is nothing to choose. "
+        "`a` is always a tuple: write a[0] == 1, not a == 1."
     )
+
+
+def _never_ends(problem: TracedValueIteration, inputs: dict[str, Any]) -> str | None:
+    if problem.terminal is FALSE:
+        return None
+    endings = [make("and", chance > 0, problem.ends_at(state)) for chance, state in problem.outcomes]
+    if any(map(np.any, evaluate(endings, inputs))) or _may_have_terminal_node(problem):
+        return None
+    return (
+        f"{problem.name}.terminal holds at no node and at no successor that was tried, so the process never ends. "
+        "Coordinates are rounded: compare them with < or >, not ==, and make the terminal set at least a cell wide."
+    )
+
+
+def _may_have_terminal_node(problem: TracedValueIteration) -> bool:
+    axes = axes_of(problem.terminal)
+    shape = [problem.grid.shape[axis] for axis in axes]
+    if math.prod(shape) > _MOST_SEARCHED_NODES:
+        return True
+    is_terminal = Evaluator([problem.terminal])
+    blocks = (dict(zip(axes, np.ogrid[box])) if axes else {} for box in boxes(shape, _BLOCK_NODES))
+    return any(np.any(is_terminal(problem.grid.node_inputs(block))[0]) for block in blocks)
+
+
+def _never_moves(problem: TracedValueIteration, inputs: dict[str, Any]) -> str | None:
+    grid = problem.grid
+    here = symbols("x", grid.ndim)
+    is_perpetuity = len(problem.actions) == 1 and all(state == here for _, state in problem.outcomes)
+    if is_perpetuity or np.all(evaluate([problem.terminal], inputs)[0]):
+        return None
+    moves = [_longest_move(problem, axis, inputs) for axis in range(grid.ndim)]
+    if max(moves) <= _STILL_CELLS:
+        return f"{problem.name}.transition never moves the state. It must return the next state, not the present one."
+    lost = [name for name, cells in zip(grid.names, moves) if _STILL_CELLS < cells < 0.5]
+    if problem.settings.interpolation == "nearest" and lost:
+        return (
+            f"{problem.name}.transition never moves the state along {', '.join(lost)}: every move is under half a "
+            'cell, and interpolation="nearest" rounds it away. Use "linear", a finer grid or a longer step.'
+        )
+    return None
+
+
+def _longest_move(problem: TracedValueIteration, axis: int, inputs: dict[str, Any]) -> float:
+    """In cells, among the outcomes that can happen."""
+    longest = 0.0
+    for chance, state in problem.outcomes:
+        happens = make("and", chance > 0, make("not", problem.terminal))
+        counts, after = evaluate([happens, state[axis]], inputs)
+        longest = max(longest, np.where(counts, abs(after - inputs[f"x{axis}"]), 0).max())
+    return longest / problem.grid.spacing[axis]
 
 
 def check_states(problem: TracedValueIteration, nodes: np.ndarray) -> None:
     """`nodes` is (n, ndim)."""
-    inputs = problem.grid.node_inputs(dict(enumerate(nodes.T[:, :, None]))) | named("a", problem.actions.T)
+    inputs = _pairs(problem, nodes)
     for kind, condition in faults(problem).items():
         holds = evaluate([make("and", condition, make("not", problem.terminal))], inputs)[0]
         if np.any(holds):

@@ -11,12 +11,14 @@ from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.sweeps.planner import plan_sweeps
 from bigdp.engine.sweeps.sweeper import Sweeper, warn_unconverged
 from bigdp.engine.sweeps.work import Workload
-from bigdp.methods.value_iteration.diagnosis import check_some_states
+from bigdp.methods.value_iteration.diagnosis import check_model
+from bigdp.methods.value_iteration.stop import StoppingRule
 from bigdp.methods.value_iteration.update import Backup
 from bigdp.model.value_iteration import TracedValueIteration
 from bigdp.symbolic.expr import walk
 
 _OPERATION_SECONDS, _READ_SECONDS = 0.05e-9, 0.6e-9
+_LIKELY_UNDISCOUNTED_SWEEPS = 1000
 _LEAST_CHUNKS = 4  # with the chunk's new values: its old ones, zeros, one sum, and one chunk to read from
 
 
@@ -29,28 +31,27 @@ class _Zeros:
 
 class ValueIterationMethod:
     def __init__(self, problem: TracedValueIteration) -> None:
-        self._problem, self._backups = problem, dict[Chunking, Backup]()
-        settings = problem.settings
-        self._discount, self._tolerance, self._limit = (
-            settings[k] for k in ("discount", "tolerance", "max_iterations")
-        )
-        check_some_states(problem)
+        self._problem = problem
+        self._settings = problem.settings
+        self._backups: dict[Chunking, Backup] = {}
+        check_model(problem)
 
     def updates(self, chunking: Chunking) -> tuple[Backup]:
         return (self._backups.setdefault(chunking, Backup(self._problem, chunking)),)
 
     def _likely_sweeps(self) -> int:
         """For rewards of about 1."""
-        if not 0 < self._discount < 1:
-            return self._limit if self._discount else 2
-        return max(2, math.ceil(math.log(self._tolerance) / math.log(self._discount)))
+        discount = self._settings.discount
+        if discount == 1:
+            return min(self._settings.max_iterations, _LIKELY_UNDISCOUNTED_SWEEPS)
+        return max(2, math.ceil(math.log(self._settings.tolerance) / math.log(discount))) if discount else 2
 
     def plan(self, plan_inputs: PlanInputs) -> Plan:
         backup, survey = self.updates(plan_inputs.chunking)[0].programs
         nodes = walk(backup.roots)
         reads = sum(node.op == "symbol" and node.value.startswith("read") for node in nodes)
         work = Workload(
-            most_sweeps=self._limit,
+            most_sweeps=self._settings.max_iterations,
             likely_sweeps=self._likely_sweeps(),
             node_seconds=len(self._problem.actions) * (len(nodes) * _OPERATION_SECONDS + reads * _READ_SECONDS),
             least_chunks=_LEAST_CHUNKS,
@@ -63,13 +64,15 @@ class ValueIterationMethod:
         with closing(Sweeper(plan, context, self._likely_sweeps())) as sweeper:
             if context.state is None:
                 sweeper.rewrite(_Zeros(), {}, read=False)
-            converged = sweeper.sweep_until(self.updates(context.chunking)[0], self._tolerance, self._limit)
-            change, discount = sweeper.mark.details["change"], self._discount
-            bound = change * discount / (1 - discount) if discount < 1 else None
+            (backup,) = self.updates(context.chunking)
+            rule = StoppingRule(self._settings, sweeper.largest_value)
+            converged = sweeper.sweep_until(backup, rule.threshold, self._settings.max_iterations)
+            change = sweeper.mark.details["change"]
+            bound = rule.error_bound(change)
             sweeper.finish(None, converged, {"change": change, "error_bound": bound})
         if bound is not None:
             context.progress.close()
             context.progress.say(f"the last sweep bounds the error by {bound:.3g}")
         if not converged:
-            reason = f"the last one changed a value by {change:.3g}, and the tolerance is {self._tolerance:g}"
+            reason = f"the last one changed a value by {change:.3g}, which leaves more error than the tolerance"
             warn_unconverged("Value iteration", sweeper.mark.steps, reason, context.writer is not None)
