@@ -2,6 +2,13 @@
 
 import importlib as _importlib
 
+try:
+    import fcntl as _fcntl  # noqa: F401  (the first thing that Windows lacks)
+except ImportError:
+    raise ImportError(
+        "bigdp needs Linux or macOS, for their file locks and signals. On Windows, run it in WSL (`wsl --install`)."
+    ) from None
+
 from bigdp import shapes, systems
 from bigdp.errors import BigdpError, BigdpWarning, Stopped
 from bigdp.model.grid import Grid

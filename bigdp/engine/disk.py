@@ -14,6 +14,7 @@ from bigdp.engine.io_threads import io_threads
 from bigdp.errors import InputError
 from bigdp.machine import DiskSpeed
 from bigdp.store.chunks import BLOCK, transfer
+from bigdp.store.durable import names_in
 from bigdp.store.paths import PROBE_PREFIX, Paths
 from bigdp.units import format_bytes
 
@@ -36,7 +37,7 @@ def check_space(paths: Paths, needed: int) -> None:
     """What the store holds already counts as free: it is part of the peak, or is about to be overwritten."""
     folders = [folder for folder in (paths.value, paths.chunks) if folder.is_dir()]
     held = 0
-    for file in (file for folder in folders for file in folder.iterdir()):
+    for file in (folder / name for folder in folders for name in names_in(folder)):
         with suppress(FileNotFoundError):  # a late task on a cluster may be renaming it
             held += file.stat().st_size
     free = shutil.disk_usage(nearest_folder(paths.root)).free

@@ -126,7 +126,7 @@ class Export:
         import zarr
         from zarr.codecs import BloscCodec
 
-        group = zarr.create_group(path, attributes={_MARK: 1, **self.attributes})
+        group = zarr.create_group(path, zarr_format=3, attributes={_MARK: 1, **self.attributes})
         folders = {"time": "time", **dict(zip(self.source.grid.names, coordinate_names(self.source.grid)))}
         for name, coordinates in self.coordinates.items():
             group.create_array(folders[name], data=coordinates, dimension_names=[name], fill_value=np.nan)

@@ -5,12 +5,11 @@ writing one can never damage another, however late or often it happens.
 """
 
 import errno
-import mmap
 import os
 import random
 import uuid
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -19,6 +18,8 @@ import xxhash
 
 from bigdp.chunking import Chunking
 from bigdp.errors import StoreError
+from bigdp.store.durable import names_in, retrying_stale
+from bigdp.store.mapping import map_file
 from bigdp.store.paths import Paths
 from bigdp.store.record import Snapshot
 
@@ -41,6 +42,7 @@ def damaged_chunk(path: Path, fault: str) -> StoreError:
     return StoreError(f"Chunk {path} {fault}. Restore it from a copy, or solve again with overwrite.")
 
 
+@retrying_stale
 def transfer(path: Path, buffer: np.ndarray, size: int, *, write: bool) -> int:
     """Move `size` bytes between a file and a buffer, past the page cache if both allow. Returns the file's size."""
     if _DIRECT and buffer.ctypes.data % BLOCK == 0 and len(buffer) >= padded(size):
@@ -69,11 +71,22 @@ def _transfer(path: Path, buffer: np.ndarray, size: int, write: bool, flags: int
         os.close(descriptor)
 
 
+@contextmanager
+def _unless_gone() -> Iterator[None]:
+    """For a file that another process may have taken. NFS can report that as a stale handle."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ESTALE):
+            raise
+
+
 class ChunkFiles:
     """The chunk files of one store. Buffers are uint8 arrays of at least one chunk. Safe to share among threads."""
 
     def __init__(self, paths: Paths, chunking: Chunking, has_times: bool) -> None:
         self.paths, self.chunking, self.has_times = paths, chunking, has_times
+        self.committed: Sequence[Snapshot] = ()  # the last commit's working chunks, which stay until the next
         self._spares: deque[Path] = deque()
 
     def __getstate__(self) -> dict[str, object]:
@@ -90,12 +103,21 @@ class ChunkFiles:
         size = self.chunking.nbytes
         buffer[self.chunking.view(index, buffer).nbytes : size] = 0
         checksum = xxhash.xxh3_64_intdigest(buffer[:size].data)
+        if self._is_committed(index, checksum, prefix):
+            return checksum
         temporary = self._unique_path(TEMPORARY)
         self._claim_spare(temporary)
         if transfer(temporary, buffer, size, write=True) != size:
             raise OSError(errno.EIO, "a chunk was only partly written")
         os.replace(temporary, self.working_path(index, checksum, prefix))
         return checksum
+
+    def _is_committed(self, index: int, checksum: int, prefix: str) -> bool:
+        """An unchanged chunk is left in place: on NFS, replacing it would fail the machines that are reading it."""
+        if any(own.prefix == prefix and int(own.checksums[index]) == checksum for own in self.committed):
+            with suppress(OSError):
+                return self.working_path(index, checksum, prefix).stat().st_size == self.chunking.nbytes
+        return False
 
     def read(self, snapshot: Snapshot, index: int, buffer: np.ndarray) -> None:
         """Read one chunk, and check it."""
@@ -105,19 +127,19 @@ class ChunkFiles:
                 return self._check_content(path, buffer, snapshot.checksums[index])
         raise damaged_chunk(path, "is missing")
 
+    @retrying_stale
     def map(self, snapshot: Snapshot, index: int, *, verify: bool) -> np.ndarray:
         """One chunk as a read-only mapping, which ends when the last view of it goes. `verify` reads all of it."""
         for path in self._places(snapshot, index):
             with suppress(FileNotFoundError), open(path, "rb", buffering=0) as file:
                 self._check_size(path, os.fstat(file.fileno()).st_size)
-                mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-                mapping.madvise(mmap.MADV_SEQUENTIAL if verify else mmap.MADV_RANDOM)
-                buffer = np.frombuffer(mapping, np.uint8)
+                buffer = map_file(file.fileno(), self.chunking.nbytes, sequential=verify)
                 if verify:
                     self._check_content(path, buffer, snapshot.checksums[index])
                 return buffer
         raise damaged_chunk(path, "is missing")
 
+    @retrying_stale
     def check_sizes(self, snapshot: Snapshot) -> None:
         """Find missing and short chunks, without reading any."""
         for index in range(len(snapshot.checksums)):
@@ -134,7 +156,7 @@ class ChunkFiles:
         name: that is a backup's, or a kept time's if a power cut caught it while it moved."""
         for path in paths:
             spare = self._unique_path(SPARE)
-            with suppress(FileNotFoundError):
+            with _unless_gone():
                 if path.lstat().st_nlink > 1 or path.is_symlink():
                     path.unlink()
                 else:
@@ -143,14 +165,14 @@ class ChunkFiles:
 
     def find_spares(self) -> None:
         """Learn of the spares that another process made. Shuffled, so that workers seldom want the same one."""
-        spares = list(self.paths.chunks.glob(f"*{SPARE}"))
+        spares = [self.paths.chunks / name for name in names_in(self.paths.chunks) if name.endswith(SPARE)]
         self._spares = deque(random.SystemRandom().sample(spares, len(spares)))
 
     def _claim_spare(self, temporary: Path) -> None:
         """Only one writer, in any process, can succeed in renaming a spare."""
         with suppress(IndexError):
             while True:
-                with suppress(FileNotFoundError):
+                with _unless_gone():
                     return os.replace(self._spares.popleft(), temporary)
 
     @contextmanager

@@ -1,21 +1,90 @@
-"""File operations that survive a power cut, and one message for every I/O failure."""
+"""File operations that survive a power cut and a network file system, and one message for every I/O failure."""
 
 import errno
+import fcntl
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import wraps
 from pathlib import Path
+from typing import ParamSpec, TypeVar
 
 from bigdp.errors import StoreError
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
-def sync(path: Path) -> None:
-    """Flush a file, or a folder's list of names."""
-    descriptor = os.open(path, os.O_RDONLY)
+# How SMB, and the shared folders of virtual machines, say that they cannot flush a folder.
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EBADF)
+_STALE_PAUSES = (0.0, 0.05, 0.25, 1.0)  # seconds before each new try
+_HELD_PREFIX = ".nfs"  # NFS renames a deleted file to this, for as long as a process on this machine has it open
+
+
+def flush(descriptor: int) -> None:
+    """On macOS, fsync stops at the drive's cache. F_FULLFSYNC empties that, also of what earlier calls left there."""
+    if hasattr(fcntl, "F_FULLFSYNC"):
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in (*_UNSUPPORTED, errno.ENOTTY):
+                raise
+    os.fsync(descriptor)
+
+
+def sync(folder: Path) -> None:
+    """Flush a folder's list of names, where the file system has a way to."""
+    descriptor = os.open(folder, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        flush(descriptor)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
     finally:
         os.close(descriptor)
+
+
+def retrying_stale(operation: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """On NFS, a handle goes stale when another machine replaces the file. Opening it again finds the new one."""
+
+    @wraps(operation)
+    def retrying(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        for pause in _STALE_PAUSES:
+            try:
+                return operation(*arguments, **options)
+            except OSError as error:
+                if error.errno != errno.ESTALE:
+                    raise
+            time.sleep(pause)
+        return operation(*arguments, **options)
+
+    return retrying
+
+
+@retrying_stale
+def read_file(path: Path) -> bytes:
+    return path.read_bytes()
+
+
+@retrying_stale
+def names_in(folder: Path) -> set[str]:
+    """Without the files that are already deleted, which NFS lists until they are closed."""
+    return {name for name in os.listdir(folder) if not name.startswith(_HELD_PREFIX)}
+
+
+def remove_tree(path: Path) -> None:
+    """Delete a file or a folder, if it exists. On NFS, a folder stays while a reader holds one of its files."""
+    if path.is_symlink() or not path.is_dir():
+        path.unlink(missing_ok=True)
+        return
+    for name in names_in(path):
+        remove_tree(path / name)
+    try:
+        path.rmdir()
+    except OSError as error:
+        if error.errno not in (errno.ENOTEMPTY, errno.EEXIST, errno.EBUSY) or names_in(path):
+            raise
 
 
 def write_file(path: Path, content: bytes, scratch: Path) -> None:
@@ -24,7 +93,7 @@ def write_file(path: Path, content: bytes, scratch: Path) -> None:
     with open(temporary, "wb") as file:
         file.write(content)
         file.flush()
-        os.fsync(file.fileno())
+        flush(file.fileno())
     os.replace(temporary, path)
     sync(path.parent)
 

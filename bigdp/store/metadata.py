@@ -5,7 +5,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,7 @@ from bigdp.store import durable
 from bigdp.store.chunks import damaged_chunk
 from bigdp.store.paths import METADATA, Paths
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _COORDINATE_CHUNK = 2**18
 _UNREADABLE = (OSError, ValueError, LookupError, TypeError, RecursionError)
 
@@ -30,6 +30,7 @@ class Header:
     identity: dict[str, Any]
     description: dict[str, Any]
     chunking: Chunking
+    array_digests: dict[str, str] = field(default_factory=dict)  # those in `identity`, by quicker ones of the arrays
 
     @property
     def grid(self) -> Grid:
@@ -54,25 +55,26 @@ class Header:
 def check_version(paths: Paths) -> None:
     """Refuse a store from a newer release. One whose version cannot be read is left for `read_header` to report."""
     try:
-        version = json.loads((paths.root / METADATA).read_bytes())["attributes"]["format_version"]
+        version = json.loads(durable.read_file(paths.root / METADATA))["attributes"]["format_version"]
         is_newer = version > FORMAT_VERSION
     except _UNREADABLE:
         return
     if is_newer:
         raise InputError(
-            f"{paths.root} has format version {version}, newer than version {FORMAT_VERSION}, which this bigdp reads "
-            "and writes. Upgrade bigdp."
+            f"{paths.root} has format version {version}, newer than version {FORMAT_VERSION}, which this bigdp "
+            "writes. Upgrade bigdp."
         )
 
 
 def read_header(paths: Paths) -> Header:
     check_version(paths)
     try:
-        attributes = json.loads((paths.root / METADATA).read_bytes())["attributes"]
-        description = attributes["description"]
+        attributes = json.loads(durable.read_file(paths.root / METADATA))["attributes"]
+        version = attributes["format_version"]
+        description, identity = (_table(attributes[name], version) for name in ("description", "identity"))
         chunking = Chunking(tuple(description["grid"]["shape"]), tuple(attributes["chunk_shape"]), description["dtype"])
-        header = Header(attributes["identity"], description, chunking)
-        if attributes["format_version"] != FORMAT_VERSION or header.fingerprint != attributes["fingerprint"]:
+        header = Header(identity, description, chunking, _table(attributes.get("array_digests", "{}"), FORMAT_VERSION))
+        if version not in range(1, FORMAT_VERSION + 1) or header.fingerprint != attributes["fingerprint"]:
             raise ValueError("its attributes do not agree with each other")
         if any(header.identity[f"grid.{name}"] != value for name, value in header.grid.arguments().items()):
             raise ValueError("its grid does not agree with its fingerprint")
@@ -84,6 +86,11 @@ def read_header(paths: Paths) -> Header:
             f"{paths.root / METADATA} is damaged ({error}). Restore it from a copy, or solve again with overwrite."
         ) from error
     return header
+
+
+def _table(attribute: Any, version: int) -> dict[str, Any]:
+    """Version 1 held tables as they are. They are now JSON text, since netCDF has no attribute that is a table."""
+    return dict(attribute if version == 1 else json.loads(attribute))
 
 
 def coordinate_names(grid: Grid) -> list[str]:
@@ -116,8 +123,9 @@ def write_header(paths: Paths, header: Header) -> None:
     attributes = {
         "format_version": FORMAT_VERSION,
         "fingerprint": header.fingerprint,
-        "description": header.description,
-        "identity": header.identity,
+        "description": json.dumps(header.description),
+        "identity": json.dumps(header.identity),
+        "array_digests": json.dumps(header.array_digests),
         "chunk_shape": header.chunking.chunk,
     }
     durable.write_file(paths.root / METADATA, _composed("create_group", attributes=attributes), paths.work)
@@ -145,7 +153,7 @@ def hide_value_array(paths: Paths) -> None:
     if paths.value.is_dir():
         durable.sync(paths.value)
     try:
-        root = dict(json.loads((paths.root / METADATA).read_bytes()))
+        root = dict(json.loads(durable.read_file(paths.root / METADATA)))
     except _UNREADABLE:
         return
     if root.pop("consolidated_metadata", None):

@@ -9,6 +9,7 @@ import numpy as np
 import xxhash
 
 from bigdp.errors import StoreError
+from bigdp.store.durable import read_file
 from bigdp.store.paths import Paths
 
 
@@ -77,7 +78,7 @@ def _unpack(text: str, frame: int | None) -> Snapshot:
 
 def read_record(paths: Paths) -> Record:
     try:
-        body = json.loads(paths.record.read_bytes())
+        body = json.loads(read_file(paths.record))
         if body.pop("checksum") != _checksum(body):
             raise ValueError("its checksum does not match")
         return Record(

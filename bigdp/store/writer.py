@@ -8,7 +8,6 @@ Everything after the rename can be done again, and is whenever a store is opened
 import json
 import math
 import os
-import shutil
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -64,7 +63,7 @@ def resumable(paths: Paths, identity: dict[str, Any], times: Times, overwrite: b
 
 
 def _is_empty_folder(path: Path) -> bool:
-    return path.is_dir() and all(name.startswith(PROBE_PREFIX) for name in os.listdir(path))
+    return path.is_dir() and all(name.startswith(PROBE_PREFIX) for name in durable.names_in(path))
 
 
 def is_unfinished_overwrite(paths: Paths, identity: dict[str, Any], times: Times) -> bool:
@@ -138,10 +137,7 @@ def _clear(paths: Paths) -> None:
     with suppress(StoreError):
         names += coordinate_names(read_header(paths).grid)
     for folder in (paths.value, paths.chunks, *(paths.root / name for name in names)):
-        if folder.is_symlink():
-            folder.unlink()
-        elif folder.exists():
-            shutil.rmtree(folder)
+        durable.remove_tree(folder)
     paths.run_record.unlink(missing_ok=True)
     durable.sync(paths.root)
 
@@ -157,6 +153,8 @@ class Writer:
     def resume(self, times: Times) -> None:
         durable.sync(self.paths.work)  # the record that we read may have been renamed but not flushed
         durable.make_folder(self.paths.chunks)
+        if not self.paths.value.is_dir():  # some archives and copies leave out empty folders
+            durable.make_folder(self.paths.value)
         self._publish()
         if times != self.record.times:
             hide_value_array(self.paths)
@@ -185,12 +183,13 @@ class Writer:
 
     def retire_unused(self) -> None:
         """Offer every working file outside the last commit to be written over, except inputs (`field-`)."""
-        unused = [self.paths.chunks / name for name in set(os.listdir(self.paths.chunks)) - self._needed()]
+        unused = [self.paths.chunks / name for name in durable.names_in(self.paths.chunks) - self._needed()]
         for path in unused:
             if path.suffix == TEMPORARY:
                 path.unlink(missing_ok=True)
         self.files.retire(path for path in unused if not path.suffix and not path.name.startswith("field-"))
         self.files.find_spares()
+        self.files.committed = [self.record.checkpoint] if self.record.checkpoint else []
 
     def finish(self) -> None:
         assert self.record.complete
@@ -205,12 +204,12 @@ class Writer:
         durable.sync(self.paths.work)
         self.record = read_contents(self.paths.root).record
         self._publish()
-        for name in set(os.listdir(self.paths.chunks)) - self._needed():
+        for name in durable.names_in(self.paths.chunks) - self._needed():
             if time.monotonic() > deadline:
                 return
             (self.paths.chunks / name).unlink(missing_ok=True)
         if self.record.complete:
-            self.paths.chunks.rmdir()  # a late task on a cluster then has nowhere to write
+            durable.remove_tree(self.paths.chunks)  # a late task on a cluster then has nowhere to write
 
     def write_run_record(self, run: dict[str, Any]) -> None:
         durable.write_file(self.paths.run_record, json.dumps(run, indent=1).encode(), self.paths.work)

@@ -114,7 +114,7 @@ def test_xarray_and_zarr_open_a_finished_store_without_a_warning(store, names):
     for name, axis in zip(names, given.grid.axes):
         assert [same_bits(found, axis) for found in value.coords.values() if found.dims == (name,)] == [True]
     group = zarr.open_group(store, mode="r")
-    assert same_bits(dict(group.members())["value"][:], expected) and group.attrs["format_version"] == 1
+    assert same_bits(dict(group.members())["value"][:], expected) and group.attrs["format_version"] == 2
     assert os.listdir(store.parent) == [store.name]
 
 
