@@ -1,6 +1,6 @@
 """The differential game of a system: its Hamiltonian, its optimal inputs and its speeds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,22 +27,29 @@ class Game:
 
 
 def derive_game(
-    system: TracedSystem, grid: Grid, *, goal: str, forward: bool = False, horizon: float = 0.0, cost: Expr = ZERO
-) -> Game:
-    """`goal="reach"`: the control minimises p . f + cost and the disturbance maximises it. `forward` negates f."""
+    system: TracedSystem, grid: Grid, *, goal: str, forward: bool = False, horizon: float = 0.0, cost: Expr = ZERO,
+    adversarial: bool = True,
+) -> Game:  # fmt: skip
+    """`goal="reach"`: the control minimises p . f + cost and an `adversarial` disturbance maximises it.
+
+    `forward` negates f.
+    """
     times = (0, horizon) if forward else (-horizon, 0)
     for player in (system.control, system.disturbance):
         check_not_empty(player.choices, f"{system.name}.{player.name}s", grid, times)
     p = symbols("p", grid.ndim)
     objective = total(slope * rate for slope, rate in zip(p, system.rates)) + cost
-    signs = {system.control: -1 if goal == "reach" else 1, system.disturbance: 1 if goal == "reach" else -1}
+    control_sign = -1 if goal == "reach" else 1
+    if not adversarial and system.disturbance.override:
+        system = _with_helping_disturbance(system, objective * control_sign, _random_inputs(grid, times))
+    signs = {system.control: control_sign, system.disturbance: -control_sign if adversarial else control_sign}
     given = {one: best for player in signs for one, best in zip(player.inputs, player.override or ())}
     derived = [f for player, sign in signs.items() if player.override is None for f in factors_of(player, sign)]
     hamiltonian, choice = optimise(substitute([objective], given)[0], derived)
     choice |= given
-    for player, sign in signs.items():
+    for player in signs:
         if player.override:
-            _check_override(system, player, sign, objective, choice, _random_inputs(grid, times))
+            _check_override(system, player, signs, objective, choice, _random_inputs(grid, times))
     # Negating f is negating p, which keeps hand-written optima right in both directions.
     flip = {slope: -slope for slope in p if forward}
     every_factor = [factor for player in signs for factor in factors_of(player, 1)]
@@ -54,6 +61,19 @@ def derive_game(
     )
 
 
+def _with_helping_disturbance(system: TracedSystem, payoff: Expr, inputs: dict[str, np.ndarray]) -> TracedSystem:
+    """A hand-written disturbance is usually the worst one for p, and then the best one is the worst for -p."""
+    written, rng = system.disturbance.override or (), np.random.default_rng(1)
+    mirrored = substitute(written, {slope: -slope for slope in symbols("p", len(system.rates))})
+    inputs = inputs | named("u", system.control.choices.at(inputs).sample(rng, _STATES).T)
+
+    def mean_payoff(optimum: tuple[Expr, ...]) -> float:
+        played = substitute([payoff], dict(zip(system.disturbance.inputs, optimum)))
+        return float(np.nanmean(evaluate(played, inputs)[0]))
+
+    return replace(system, disturbance=replace(system.disturbance, override=max(written, mirrored, key=mean_payoff)))
+
+
 def _random_inputs(grid: Grid, times: tuple[float, float]) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(0)
     states = rng.uniform(grid.lower, grid.upper, (_STATES, grid.ndim))
@@ -62,7 +82,7 @@ def _random_inputs(grid: Grid, times: tuple[float, float]) -> dict[str, np.ndarr
 
 
 def _check_override(
-    system: TracedSystem, player: Player, sign: int, objective: Expr, choice: dict[Expr, Expr],
+    system: TracedSystem, player: Player, signs: dict[Player, int], objective: Expr, choice: dict[Expr, Expr],
     inputs: dict[str, np.ndarray],
 ) -> None:  # fmt: skip
     """A wrong optimum gives a plausible but wrong safe set, so it is tried against random members of its set."""
@@ -85,24 +105,25 @@ def _check_override(
         return
     rng = np.random.default_rng(1)
     rivals = [choices.sample(rng, _STATES) for _ in range(_RIVALS)]
-    values = _payoffs(system, player, sign, objective, inputs | chosen, [own, *rivals])
+    values = _payoffs(system, player, signs, objective, inputs | chosen, [own, *rivals])
     margin = np.nanmax(values[1:], axis=0, initial=-np.inf) - values[0] - _SLACK * np.abs(values).max(axis=0)
     if (margin > 0).any():
         k = int(np.nanargmax(margin))
+        aim = "maximise" if signs[player] > 0 else "minimise"
         raise refuse(
             k,
             f"but {rivals[np.nanargmax(values[1:, k])][k].round(6).tolist()} from the declared set does better. For "
-            f"this goal the {player.name} must {'maximise' if sign > 0 else 'minimise'} p . dynamics, plus any running "
-            "cost: check its sign, or set check_optima = False on the system if it is not meant to be optimal.",
+            f"this goal the {player.name} must {aim} p . dynamics, plus any running cost: check its sign, or set "
+            "check_optima = False on the system if it is not meant to be optimal.",
         )
 
 
 def _payoffs(
-    system: TracedSystem, player: Player, sign: int, objective: Expr, inputs: dict[str, np.ndarray],
+    system: TracedSystem, player: Player, signs: dict[Player, int], objective: Expr, inputs: dict[str, np.ndarray],
     candidates: list[np.ndarray],
 ) -> np.ndarray:  # fmt: skip
     """(candidates, states): higher is better. The disturbance replies to each control, where its reply is derived."""
     if player is system.control and system.disturbance.override is None:
-        objective, _ = optimise(objective, factors_of(system.disturbance, -sign))
-    payoff = Evaluator([objective * sign])
+        objective, _ = optimise(objective, factors_of(system.disturbance, signs[system.disturbance]))
+    payoff = Evaluator([objective * signs[player]])
     return np.array([np.broadcast_to(payoff(inputs | named(player.letter, c.T))[0], _STATES) for c in candidates])

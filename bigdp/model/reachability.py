@@ -1,16 +1,20 @@
 """The Hamilton-Jacobi reachability problem."""
 
 import dataclasses
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 from bigdp.errors import InputError, warn
 from bigdp.model import checks
+from bigdp.model.edges import DEFAULT_RULE, rules_by_axis, within_walls
+from bigdp.model.field_values import FieldProbe, Slopes
 from bigdp.model.fields import Slices, bind_field, check_field
 from bigdp.model.fingerprint import field_digest, system_digests
+from bigdp.model.forward import warn_of_opposed_disturbance, warn_of_timed_tube
 from bigdp.model.game import Game, derive_game
-from bigdp.model.grid import Grid
+from bigdp.model.grid import Axis, Grid
 from bigdp.model.problem import Problem, TracedProblem, check_grid
 from bigdp.model.schemes import SCHEMES
 from bigdp.model.settings import Settings
@@ -36,6 +40,9 @@ class ReachabilitySettings(Settings):
     cfl: float
     tolerance: float | None
     dtype: str
+    max_step: float | None = None
+    edges: tuple[str, ...] = ()  # a rule for each axis, or none if all have the default
+    adversarial: bool = True
 
     @property
     def forward(self) -> bool:
@@ -45,6 +52,15 @@ class ReachabilitySettings(Settings):
     def time_sign(self) -> int:
         """The time that the dynamics and fields see is this times the duration."""
         return 1 if self.forward else -1
+
+    @property
+    def control_sign(self) -> int:
+        """-1 if the control minimises the value, and 1 if it maximises it."""
+        return -1 if self.goal == "reach" else 1
+
+    @property
+    def disturbance_sign(self) -> int:
+        return -self.control_sign if self.adversarial else self.control_sign
 
 
 def default_cfl(scheme: str) -> float:
@@ -65,6 +81,10 @@ class Reachability(Problem):
     cfl: the time step, as a share of the longest stable one. By default, the scheme's own.
     initial: a field to start from, in place of the target.
     tolerance: stop once no value changes faster than this.
+    max_step: an upper limit on the time step.
+    edges: what lies beyond the axes that do not wrap, for all or in a dict by axis. The value leads "away" from zero,
+        goes on "linear", or stays "flat"; or there is a "wall", and the control loses on leaving the grid.
+    adversarial: False puts the disturbance on the control's side, as a forward set of all possible states needs.
     source: f(t, x, v), which is added to the value's rate of change; `-0.5 * v` discounts.
     running_cost: f(t, x, u, d), which is added to p . dynamics before the inputs are optimised.
     after_step: f(t, x, v), which gives each node's value after each step, after the tube and the obstacle.
@@ -76,7 +96,8 @@ class Reachability(Problem):
         obstacle: Any = None, direction: str = "backward", scheme: str | None = None, cfl: float | None = None,
         initial: Any = None, tolerance: float | None = None, dtype: Any = "float32",
         source: Callable[..., Any] | None = None, running_cost: Callable[..., Any] | None = None,
-        after_step: Callable[..., Any] | None = None,
+        after_step: Callable[..., Any] | None = None, max_step: float | None = None,
+        edges: str | Mapping[Axis, str] = DEFAULT_RULE, adversarial: bool | None = None,
     ) -> None:  # fmt: skip
         self.system = system
         self.grid = grid
@@ -91,6 +112,9 @@ class Reachability(Problem):
         self._named_cfl = cfl
         self.tolerance = tolerance
         self.dtype = dtype
+        self.max_step = max_step
+        self.edges = edges
+        self.adversarial = adversarial
         self.source = source
         self.running_cost = running_cost
         self.after_step = after_step
@@ -128,6 +152,9 @@ class Reachability(Problem):
             self._named_cfl = checks.number(self._named_cfl, "cfl", above=0, at_most=1)
         self.tolerance = None if self.tolerance is None else checks.number(self.tolerance, "tolerance", above=0)
         self.dtype = checks.dtype(self.dtype)
+        self.max_step = None if self.max_step is None else checks.number(self.max_step, "max_step", above=0)
+        self.adversarial = None if self.adversarial is None else checks.flag(self.adversarial, "adversarial")
+        rules_by_axis(self.edges, self.grid)
         halo = SCHEMES[self.scheme].halo
         if min(self.grid.shape) <= halo:
             raise InputError(
@@ -142,17 +169,23 @@ class Reachability(Problem):
     def _given_fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _FIELDS if name == "target" or getattr(self, name) is not None}
 
+    def _settings(self) -> ReachabilitySettings:
+        edges = rules_by_axis(self.edges, self.grid)
+        return ReachabilitySettings.of(self, edges=edges, adversarial=self.adversarial is not False)
+
     def traced(self) -> "TracedReachability":
         self._check()
         system = trace_system(self.system, self.grid.ndim)
-        settings = ReachabilitySettings.of(self)
+        settings = self._settings()
         start, postprocess = start_and_postprocess(self._given_fields(), tube=self.tube is True)
         fields = {name: bind_field(field, self.grid, name) for name, field in self._given_fields().items()}
         functions = {name: function for name in SIGNATURES if (function := getattr(self, name)) is not None}
         terms = {name: trace_term(function, name, system) for name, function in functions.items()}
         if self.tube == "freeze":
             _warn_of_moving_target(fields["target"])
-        return TracedReachability(
+        if settings.forward and self.adversarial is None:
+            warn_of_opposed_disturbance(system)
+        traced = TracedReachability(
             kind="reachability",
             name=system.name,
             grid=self.grid,
@@ -168,15 +201,23 @@ class Reachability(Problem):
                 forward=settings.forward,
                 horizon=self.times[-1],
                 cost=terms.get("running_cost", ZERO),
+                adversarial=settings.adversarial,
             ),
             start=start,
             postprocess=substitute([terms.get("after_step", VALUE)], {VALUE: postprocess})[0],
             rate_rule=minimum(RATE, 0) if self.tube == "freeze" else RATE,
             terms=terms,
         )
+        self._warn_of_forward_tube(traced)
+        return traced.with_walls()
+
+    def _warn_of_forward_tube(self, traced: "TracedReachability") -> None:
+        if traced.settings.forward and self.tube:
+            applied = [field for name, field in traced.fields.items() if name in traced.postprocess.symbols]
+            warn_of_timed_tube([*traced.game.speeds, *traced.system.rates, *applied])
 
     def __repr__(self) -> str:
-        shown = {"times": self.times, **ReachabilitySettings.of(self).recorded()}
+        shown = {"times": self.times, **self._settings().recorded()}
         settings = ", ".join(f"{name}={checks.shown(value)}" for name, value in shown.items())
         return f"Reachability({type(self.system).__name__}, shape={self.grid.shape}, {settings})"
 
@@ -208,9 +249,29 @@ class TracedReachability(TracedProblem):
         """Whether the value's sign is known to tell who wins."""
         return not self.adds_costs and "after_step" not in self.terms
 
-    def __post_init__(self) -> None:
-        if isinstance(self.settings, dict):
-            object.__setattr__(self, "settings", ReachabilitySettings(**self.settings))
+    @property
+    def is_tube(self) -> bool:
+        """Whether meeting the target before the end counts."""
+        return self.settings.tube == "freeze" or not self.postprocess.symbols.isdisjoint({"target", "previous"})
+
+    @cached_property
+    def target_slopes(self) -> Slopes:
+        return FieldProbe(self.fields["target"], self.grid).slopes()
+
+    @property
+    def cell_change(self) -> float:
+        """How much the value typically changes over a cell. If the target is constant, as much as a distance does."""
+        return self.target_slopes.typical_change or min(self.grid.spacing)
+
+    def with_walls(self) -> "TracedReachability":
+        """With the walls of `settings.edges` put into `start` and `postprocess`."""
+        if "wall" not in self.settings.edges:
+            return self
+        start, postprocess = (
+            within_walls(value, self.settings.edges, self.grid, self.settings.goal, self.cell_change)
+            for value in (self.start, self.postprocess)
+        )
+        return dataclasses.replace(self, start=start, postprocess=postprocess)
 
     def digests(self) -> dict[str, str]:
         parts = self.fields | self.terms

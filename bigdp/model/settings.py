@@ -13,9 +13,9 @@ class Settings:
     """
 
     @classmethod
-    def of(cls, problem: object) -> Self:
-        """From the attributes of a problem that has been checked."""
-        return cls(**{field.name: getattr(problem, field.name) for field in fields(cls)})
+    def of(cls, problem: object, **resolved: Any) -> Self:
+        """From the attributes of a problem that has been checked, but for those given here in another form."""
+        return cls(**{field.name: getattr(problem, field.name) for field in fields(cls)} | resolved)
 
     def recorded(self) -> dict[str, Any]:
         """As a store holds them: JSON, in which a tuple is a list."""
@@ -25,7 +25,3 @@ class Settings:
             for field, value in values.items()
             if field.default is MISSING or value != field.default
         }
-
-    def get(self, name: str, default: Any = None) -> Any:
-        """A setting that only some kinds of problem have."""
-        return getattr(self, name, default)

@@ -89,9 +89,14 @@ class OldReachability(Reachability):
         self, system: Converted, grid: Grid, fields: dict[str, Any], modes: Modes, stops: np.ndarray, **settings: Any
     ) -> None:
         plain = system.without_optima() if system.is_standard else system
-        super().__init__(plain, grid, np.zeros(1), goal=system.goal or "reach", times=stops, **settings)
+        super().__init__(
+            plain, grid, np.zeros(1), goal=system.goal or "reach", times=stops, adversarial=True, **settings
+        )
         self._fields, self._modes, self.stops = fields, modes, self.times
         self.is_sliced = any(isinstance(field, list) for field in fields.values())
+
+    def _warn_of_forward_tube(self, traced: TracedReachability) -> None:
+        """`compMethod` says just what is done after each step."""
 
     def step(self) -> float:
         """The length of a full time step."""

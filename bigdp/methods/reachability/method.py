@@ -8,7 +8,9 @@ from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.stepping.forecast import plan_steps
 from bigdp.engine.stepping.march import march
 from bigdp.engine.stepping.workload import Step, Workload
+from bigdp.methods.reachability.edge_check import warn_of_edges
 from bigdp.methods.reachability.rate_bound import RateBound
+from bigdp.methods.reachability.stopping import warn_of_doubtful_stop, working_tolerance
 from bigdp.methods.reachability.time_grid import TimeGrid
 from bigdp.methods.reachability.update import ReachabilityUpdate
 from bigdp.model.fields import ArrayField, Slices
@@ -20,9 +22,8 @@ _TABLE_NODES = 2**17
 
 class ReachabilityMethod:
     def __init__(self, problem: TracedReachability) -> None:
-        self._problem, settings = problem, problem.settings
-        rate = RateBound(problem.game.speeds, problem.grid)
-        self._time_grid = TimeGrid(rate, problem.times, settings.cfl, settings.time_sign, problem.stops)
+        self._problem = problem
+        self._time_grid = TimeGrid(problem, RateBound(problem.game.speeds, problem.grid))
         self._expressions: dict[str, Expr] = {}
         self._arrays: dict[str, ArrayField | Slices] = {}
         for name, field in problem.fields.items():
@@ -39,6 +40,8 @@ class ReachabilityMethod:
 
     def run(self, plan: Plan, context: RunContext) -> None:
         march(plan, context, self._workload(context.chunking), self._update(context.chunking), self)
+        warn_of_doubtful_stop(self._problem, context.mark)
+        warn_of_edges(self._problem, context)
 
     def steps(self, frame: int, after: float) -> Iterator[Step]:
         return self._time_grid.steps(frame, after)
@@ -63,7 +66,7 @@ class ReachabilityMethod:
             steps=self._time_grid.counts,
             fixed_bytes=update.start.table_bytes(False) + update.step.table_bytes(False),
             stage_bytes=update.step.table_bytes(True),
-            tolerance=self._problem.settings.tolerance,
+            tolerance=working_tolerance(self._problem),
             field_copies=len(self._arrays),
             reading_bytes=max(blocks, default=0),
         )

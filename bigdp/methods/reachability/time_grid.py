@@ -1,13 +1,22 @@
-"""The time steps. They depend on the problem alone, and those up to a kept time do not depend on later ones."""
+"""The time steps. They depend on the problem alone.
+
+Those up to a kept time do not depend on later ones, unless something changes so fast that steps have to be cut.
+"""
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice, pairwise
+
+import numpy as np
 
 from bigdp.engine.stepping.workload import Step
 from bigdp.errors import InputError
+from bigdp.methods.reachability.fast_changes import MAX_EXAMINED_STEPS, FastChanges
 from bigdp.methods.reachability.rate_bound import RateBound
+from bigdp.methods.reachability.stopping import steady_from
+from bigdp.model.reachability import TracedReachability
 
 MAX_STEPS = 10**9
 _MAX_WINDOWS, _WINDOW_STEPS = 8, 16
@@ -25,37 +34,49 @@ class _Stretch:
     def count(self) -> int:
         return math.ceil((self.end - self.start) / self.size * (1 - 1e-9)) if self.end > self.start else 0
 
-    def steps(self, after: float) -> Iterator[Step]:
+    def spans(self, after: float) -> Iterator[tuple[float, float]]:
         count = self.count
         for k in range(max(0, int((after - self.start) / self.size) - 1) if count else 0, count):
             start = max(after, self.start + k * self.size)
             end = self.end if k == count - 1 else self.start + (k + 1) * self.size
-            if end > start:  # in a sliver of a step, a change can round to nothing and pass for convergence
-                yield Step(start, end, tests_convergence=end - start >= self.size / 4)
+            if end > start:
+                yield start, end
 
 
 class TimeGrid:
-    """Durations count up from 0. The dynamics see `sign` times the duration."""
+    """Durations count up from 0. A step is at most cfl / rate and `max_step`, and is cut where changes are fast."""
 
-    def __init__(
-        self, rate: RateBound, times: tuple[float, ...], cfl: float, sign: int, stops: tuple[float, ...] = ()
-    ) -> None:
-        self._rate, self._cfl, self._sign = rate, cfl, sign
-        self._stretches = [self._through(start, stops, end) for start, end in zip((0.0, *times), times)]
-        self.counts = tuple(sum(stretch.count for stretch in own) for own in self._stretches)
-        if sum(self.counts) > MAX_STEPS:
+    def __init__(self, problem: TracedReachability, rate: RateBound) -> None:
+        self._rate = rate
+        self._settings = problem.settings
+        frames = list(pairwise((0.0, *problem.times)))
+        self._stretches = [self._through(start, problem.stops, end) for start, end in frames]
+        uncut = [sum(stretch.count for stretch in own) for own in self._stretches]
+        if sum(uncut) > MAX_STEPS:
             raise InputError(
-                f"This problem needs {sum(self.counts):.3g} time steps, past the limit of {MAX_STEPS:.0e}. Look for a "
-                "huge rate in the dynamics, or shorten `times`."
+                f"This problem needs {sum(uncut):.3g} time steps, past the limit of {MAX_STEPS:.0e}. Look for a "
+                "huge rate in the dynamics or a tiny max_step, or shorten `times`."
             )
+        self._cuts = self._find_cuts(FastChanges(problem)) if any(uncut) else []
+        self._steady_from = 0.0 if self._settings.tolerance is None else steady_from(problem)
+        self.counts = tuple(count + len(_inside(self._cuts, *frame)) for count, frame in zip(uncut, frames))
 
     def steps(self, frame: int, after: float) -> Iterator[Step]:
         for stretch in self._stretches[frame]:
-            yield from stretch.steps(after)
+            for first, last in stretch.spans(after):
+                for start, end in pairwise([first, *_inside(self._cuts, first, last), last]):
+                    is_sliver = end - start < stretch.size / 4  # its change can round to nothing
+                    yield Step(start, end, tests_convergence=start >= self._steady_from and not is_sliver)
+
+    def _find_cuts(self, changes: FastChanges) -> list[float]:
+        if not changes.is_possible:
+            return []
+        ends = (end for own in self._stretches for stretch in own for _, end in stretch.spans(0.0))
+        return changes.cuts(np.array([0.0, *islice(ends, MAX_EXAMINED_STEPS)])).tolist()
 
     def _through(self, start: float, stops: tuple[float, ...], end: float) -> list[_Stretch]:
-        edges = [start, *stops[bisect_right(stops, start) : bisect_left(stops, end)], end]
-        return [stretch for pair in zip(edges, edges[1:]) for stretch in self._between(*pair)]
+        edges = [start, *_inside(stops, start, end), end]
+        return [stretch for pair in pairwise(edges) for stretch in self._between(*pair)]
 
     def _between(self, start: float, end: float) -> list[_Stretch]:
         """With speeds that vary in time, each of a few windows gets a step that is safe all through it."""
@@ -64,9 +85,16 @@ class TimeGrid:
         if windows <= 1:
             return [whole]
         edges = [*(start + (end - start) * k / windows for k in range(windows)), end]
-        return [self._stretch(*window) for window in zip(edges, edges[1:])]
+        return [self._stretch(*window) for window in pairwise(edges)]
 
     def _stretch(self, start: float, end: float) -> _Stretch:
-        rate = self._rate.over(self._sign * start, self._sign * end)
-        stretch = _Stretch(start, end, min(end - start, self._cfl / rate if rate else math.inf))
+        settings = self._settings
+        rate = self._rate.over(settings.time_sign * start, settings.time_sign * end)
+        stable = settings.cfl / rate if rate else math.inf
+        stretch = _Stretch(start, end, min(end - start, stable, settings.max_step or math.inf))
         return _Stretch(start, end, (end - start) / stretch.count) if self._rate.timed and stretch.count else stretch
+
+
+def _inside(durations: Sequence[float], start: float, end: float) -> Sequence[float]:
+    """Those of the sorted durations that lie strictly between two others."""
+    return durations[bisect_right(durations, start) : bisect_left(durations, end)]

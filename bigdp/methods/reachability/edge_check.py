@@ -1,0 +1,88 @@
+"""Whether a finished solve's answer was made by the grid's edges. It reads a sample of nodes, and no more."""
+
+import numpy as np
+
+from bigdp.engine.context import RunContext
+from bigdp.errors import warn
+from bigdp.methods.reachability.sample_paths import STEPS_ACROSS, SamplePaths, Starts, field_readers
+from bigdp.model.edges import DEFAULT_RULE
+from bigdp.model.field_values import random_nodes, whole_box
+from bigdp.model.reachability import TracedReachability
+from bigdp.store.reader import Answer, read_contents
+
+_NODES = 512
+_STARTS, _TRIES = 96, 16
+_SUSPECTS, _MORE_TRIES = 12, 128
+_FEWEST_WRONG, _LEAST_SHARE = 3, 0.04  # fewer may be paths that won by luck
+
+_REMEDY = (
+    "Widen the grid there, or say what lies beyond it: edges='wall' if a path that leaves the grid has lost, or "
+    "edges='linear' if the value goes on as it does at the edge."
+)
+
+
+def warn_of_edges(problem: TracedReachability, context: RunContext) -> None:
+    grid = problem.grid
+    rules = problem.settings.edges or (DEFAULT_RULE,) * grid.ndim
+    is_wall = np.array([rule == "wall" for rule in rules])
+    is_open = ~is_wall & ~np.array(grid.wraps)
+    duration = context.mark.details.get("duration", 0.0)
+    if problem.terms or not is_open.any() or not duration:
+        return
+    answer = read_contents(context.writer.paths.root).answer() if context.writer else context.answer_in_memory()
+    nodes = random_nodes(whole_box(grid), _NODES)
+    values = _last_values(answer, nodes)
+    if axes := _misleading_axes(problem, duration, nodes, values, is_open, is_wall):
+        warn(
+            f"The set is wrong where paths leave the grid through an edge of {' or '.join(axes)}: the values there "
+            f"treat them as held at the edge, and sampled paths that go on past it end the other way. {_REMEDY}"
+        )
+
+
+def _last_values(answer: Answer, nodes: np.ndarray) -> np.ndarray:
+    chunking = answer.header.chunking
+    positions, places = np.divmod(nodes, np.array(chunking.chunk)[:, None])
+    chunks = np.ravel_multi_index(tuple(positions), chunking.counts)
+    values = np.empty(len(chunks))
+    for index in np.unique(chunks):
+        own = chunks == index
+        values[own] = answer.chunk(answer.frames - 1, int(index), False)[tuple(places[:, own])]
+    return values
+
+
+def _misleading_axes(
+    problem: TracedReachability, duration: float, nodes: np.ndarray, values: np.ndarray, is_open: np.ndarray,
+    is_wall: np.ndarray,
+) -> list[str]:  # fmt: skip
+    """The axes whose edges gave a good share of the nodes to the wrong side.
+
+    Ghosts act much as if a path that met an edge slid along it. So a node is wrong, and an edge is the cause, if its
+    side wins along such a path but cannot win, in many more tries, under the true dynamics.
+    """
+    fields, starts = field_readers(problem), _claims(problem, nodes, values)
+    if fields is None or len(starts) < _FEWEST_WRONG:
+        return []
+    paths = SamplePaths(problem, duration, fields)
+    enough = max(_FEWEST_WRONG, _LEAST_SHARE * len(starts))
+    near_miss = problem.cell_change * max(1, max(problem.grid.shape) / STEPS_ACROSS) / 2
+
+    margins, contacts = paths.margins(starts, _TRIES, is_open | is_wall)
+    suspects = np.flatnonzero((margins > 0) & contacts[is_open].any(axis=0))
+    if len(suspects) >= enough:
+        suspects = suspects[paths.margins(starts[suspects], _TRIES, is_wall)[0] < -near_miss]
+    if len(suspects) < enough:
+        return []
+    is_wrong = paths.margins(starts[suspects[:_SUSPECTS]], _MORE_TRIES, is_wall)[0] < -near_miss
+    if is_wrong.mean() * len(suspects) < enough:
+        return []
+    blame = contacts[:, suspects].sum(axis=1) * is_open
+    return [name for name, own in zip(problem.grid.names, blame) if own >= blame.max() / 2]
+
+
+def _claims(problem: TracedReachability, nodes: np.ndarray, values: np.ndarray) -> Starts:
+    """Nodes in the set and, under "avoid", nodes called safe. That a grid limits what can be reached is no fault."""
+    sides = (-1,) if problem.settings.goal == "reach" else (-1, 1)
+    chosen = np.concatenate([np.flatnonzero(values * side > 0)[: _STARTS // len(sides)] for side in sides])
+    chosen.sort()
+    states = np.array([problem.grid.coordinates(axis, own[chosen]) for axis, own in enumerate(nodes)])
+    return Starts(states, np.sign(values[chosen]), chosen)

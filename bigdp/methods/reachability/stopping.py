@@ -1,0 +1,103 @@
+"""When `tolerance` may end a solve: not in a lull, and not because the problem is slow from the start."""
+
+import math
+
+import numpy as np
+
+from bigdp.errors import ConvergenceWarning, warn
+from bigdp.methods.reachability.fast_changes import clock_parts
+from bigdp.model.fields import Slices
+from bigdp.model.reachability import TracedReachability
+from bigdp.store.record import SolverState
+from bigdp.symbolic.evaluate import Evaluator, evaluate, named
+from bigdp.symbolic.expr import TIME, Expr, symbol
+from bigdp.symbolic.intervals import enclose
+
+_FOREVER = 1e30  # an infinite end would turn the bounds of products into NaN
+_BISECTIONS = 50
+_BLIND_SHARE = 0.5  # a tolerance above this share of a rate cannot tell that rate from rest
+_TIGHTENED_SHARE = 0.1
+# How many cells a motion that the tolerance misses must cover for a warning, and for the tolerance to be overruled.
+_DOUBTFUL_CELLS, _WRONG_CELLS = 0.5, 10.0
+
+
+def steady_from(problem: TracedReachability) -> float:
+    """The duration from which nothing depends on time any more; inf if that is not within the horizon."""
+    horizon, sign = problem.times[-1], problem.settings.time_sign
+    if any(isinstance(field, Slices) for field in problem.fields.values()):
+        return math.inf
+    fields = [field for name, field in problem.fields.items() if name in problem.postprocess.symbols]
+    used = [problem.game.hamiltonian, *problem.game.speeds, problem.source, problem.postprocess, *fields]
+    parts = clock_parts([expression for expression in used if isinstance(expression, Expr)])
+    ranges = {TIME: (symbol("earliest"), symbol("latest"))}
+    bounds = Evaluator([bound for part in parts for bound in enclose(part, ranges)])
+
+    def is_steady(duration: float) -> bool:
+        earliest, latest = sorted([sign * duration, sign * _FOREVER])
+        values = bounds({"earliest": np.float64(earliest), "latest": np.float64(latest)})
+        return all(low == high for low, high in zip(values[::2], values[1::2]))
+
+    if is_steady(0.0):
+        return 0.0
+    if not is_steady(horizon):
+        return math.inf
+    changing, steady = 0.0, horizon
+    for _ in range(_BISECTIONS):
+        middle = (changing + steady) / 2
+        changing, steady = (changing, middle) if is_steady(middle) else (middle, steady)
+    return steady
+
+
+def working_tolerance(problem: TracedReachability) -> float | None:
+    """The problem's tolerance, tightened if it would take a motion of many cells for rest."""
+    tolerance = problem.settings.tolerance
+    if tolerance is None:
+        return None
+    missed = _missed_rates(problem, tolerance, _WRONG_CELLS, problem.times[-1])
+    return _TIGHTENED_SHARE * min(missed) if missed else tolerance
+
+
+def warn_of_doubtful_stop(problem: TracedReachability, state: SolverState) -> None:
+    """For a solve that has ended."""
+    tolerance, horizon = working_tolerance(problem), problem.times[-1]
+    if tolerance is None:
+        return
+    ended, steady = state.details.get("duration", 0.0), steady_from(problem)
+    if not state.converged:
+        if steady > horizon:
+            cause = "the problem depends on time, so a lull does not mean that they have settled. Leave tolerance out"
+        else:
+            cause = f"some still change faster than {tolerance:.3g}. For their limit, add later times"
+        warn(
+            f"tolerance was not met, and the values have not converged by the last time, {horizon:g}: {cause}. They "
+            "do hold for that duration.",
+            ConvergenceWarning,
+        )
+    elif ended < steady:
+        warn(
+            f"tolerance stopped the solve at duration {ended:.6g}, but the problem changes with time after that. Solve "
+            "again, with overwrite."
+        )
+    elif missed := _missed_rates(problem, tolerance, _DOUBTFUL_CELLS, horizon - ended):
+        warn(
+            f"tolerance stopped the solve at duration {ended:.6g} of {horizon:g}, but this problem's own motion "
+            f"changes values at only about {min(missed):.3g}, so they may not have converged. Give a tolerance well "
+            "below that, or none."
+        )
+
+
+def _missed_rates(problem: TracedReachability, tolerance: float, cells: float, duration: float) -> list[float]:
+    """The problem's own rates of change that pass for rest, although they move the set by `cells` in `duration`."""
+    least = cells * problem.cell_change
+    return [rate for rate in _own_rates(problem) if rate * _BLIND_SHARE < tolerance and rate * duration > least]
+
+
+def _own_rates(problem: TracedReachability) -> list[float]:
+    """How fast the target's values change at first, and how fast each axis alone could change them."""
+    grid, slopes = problem.grid, problem.target_slopes
+    gradient = slopes.changes / np.array(grid.spacing)[:, None]
+    time = problem.settings.time_sign * problem.times[-1]
+    inputs = grid.node_inputs(dict(enumerate(slopes.nodes))) | named("p", gradient) | {"t": time}
+    hamiltonian, *speeds = evaluate([problem.game.hamiltonian, *problem.game.speeds], inputs)
+    by_axis = [np.max(speed) / spacing * problem.cell_change for speed, spacing in zip(speeds, grid.spacing)]
+    return [float(rate) for rate in (np.max(np.abs(hamiltonian)), *by_axis)]
