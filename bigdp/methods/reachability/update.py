@@ -9,7 +9,7 @@ from bigdp.kernels.phases import running_sum
 from bigdp.kernels.stencil import Stencil
 from bigdp.kernels.symbols import CENTRE, VALUE, tap
 from bigdp.kernels.tables import END_TIME
-from bigdp.model.reachability import TracedReachability
+from bigdp.model.reachability import RATE, TracedReachability
 from bigdp.model.schemes import SCHEMES
 from bigdp.symbolic.expr import TIME, Expr, substitute, summands, symbol, symbols
 
@@ -18,7 +18,7 @@ _ZERO = symbol("zero")  # a product with the constant would be folded away
 
 
 def rate_of_change(problem: TracedReachability) -> Expr:
-    """The Lax-Friedrichs dV/dtau, in terms of a node's neighbours."""
+    """The Lax-Friedrichs dV/dtau, in terms of a node's neighbours. An axis on which nothing moves needs none."""
     scheme, grid = SCHEMES[problem.settings.scheme], problem.grid
     offsets = range(-scheme.halo, scheme.halo + 1)
     slopes, dissipation = {}, []
@@ -26,7 +26,8 @@ def rate_of_change(problem: TracedReachability) -> Expr:
         both, gap = scheme.derivatives([tap(axis, k) for k in offsets], spacing)
         slopes[slope] = both * (0.5 / spacing)
         dissipation.append(gap * (speed * (0.5 / spacing)))
-    return running_sum([*dissipation, *substitute(summands(problem.game.hamiltonian), slopes)])
+    rate = running_sum([*dissipation, *substitute(summands(problem.game.hamiltonian), slopes)]) + problem.source
+    return substitute([problem.rate_rule], {RATE: rate})[0]
 
 
 class ReachabilityUpdate:
@@ -55,7 +56,7 @@ class ReachabilityUpdate:
         blended = euler + (_BASE - euler) * _KEEP
         stepped = blended if len(self._stages) > 1 else euler
         at_end = {symbol(name): substitute([field], {TIME: END_TIME})[0] for name, field in fields.items()}
-        ruled = substitute([problem.postprocess], {**at_end, symbol("stepped"): stepped})[0]
+        ruled = substitute([problem.postprocess], {**at_end, TIME: END_TIME, symbol("stepped"): stepped})[0]
         last = ruled + stepped * _ZERO  # NaN if the step overflowed, which the rule's min or max could hide
         return (*(euler, blended)[: len(self._stages) - 1], last)
 
