@@ -1,4 +1,4 @@
-"""The values for other tools: xarray, .npy, .mat and compressed zarr."""
+"""The values for other tools: xarray, .npy, .mat and compressed zarr; and a set as a mesh."""
 
 import json
 import math
@@ -7,6 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from bigdp.errors import InputError, StoreError
 from bigdp.model import checks
+from bigdp.results.mesh import MESH_SUFFIXES, write_mesh
 from bigdp.results.nodes import boxes, check_room
 from bigdp.results.section import Section
 from bigdp.results.source import Source
@@ -46,11 +48,12 @@ def to_xarray(source: Source, values: Values) -> Any:
 
 @dataclass(frozen=True)
 class Export:
-    """A section at one time or, with a leading time axis, at every kept time."""
+    """A section at one time or, with a leading time axis, at every kept time. A mesh is of one time."""
 
     source: Source
     section: Section
     time: float | None
+    level: float | None = None  # of a mesh
 
     @property
     def has_times(self) -> bool:
@@ -80,16 +83,20 @@ class Export:
     def write(self, path: Any, overwrite: bool) -> Path:
         """The file appears under its name only once it is whole."""
         if not isinstance(path, str | os.PathLike):
-            raise InputError(f"path is {checks.shown(path)}, but must be a file name ending in .npy, .mat or .zarr.")
+            raise InputError(f"path is {checks.shown(path)}, but must be a file name, such as 'values.npy'.")
         path = Path(path).expanduser()
-        suffix = checks.choice(path.suffix, f"The ending of {path.name}", (".npy", ".mat", ".zarr"))
+        writers: dict[str, Any] = {".npy": self._write_npy, ".mat": self._write_mat, ".zarr": self._write_zarr}
+        writers |= dict.fromkeys(MESH_SUFFIXES, partial(write_mesh, self.source, self.section, self.time, self.level))
+        suffix = checks.choice(path.suffix, f"The ending of {path.name}", writers)
+        if self.level is not None and suffix not in MESH_SUFFIXES:
+            raise InputError(f"level is {self.level:g}, but applies only to a mesh ({', '.join(MESH_SUFFIXES)}).")
         _check_replaceable(path, checks.flag(overwrite, "overwrite"))
         if not path.parent.is_dir():
             raise InputError(f"The folder {path.parent} does not exist; make it, or export somewhere else.")
         try:
             with tempfile.TemporaryDirectory(prefix=".bigdp-export-", dir=path.parent) as folder:
                 draft = Path(folder, f"draft{suffix}")
-                {".npy": self._write_npy, ".mat": self._write_mat, ".zarr": self._write_zarr}[suffix](draft)
+                writers[suffix](draft)
                 if path.is_dir() or (path.exists() and draft.is_dir()):
                     shutil.move(path, Path(folder, "replaced"))
                 os.replace(draft, path)

@@ -10,13 +10,15 @@ import plotly.graph_objects as go
 from bigdp.errors import InputError
 from bigdp.model import checks
 from bigdp.results import traces
+from bigdp.results.mesh import level_above_all
 from bigdp.results.section import Section, pins
 from bigdp.results.source import Source
 from bigdp.results.states import wrap
 
 # By the number of axes. These keep a page to some tens of MB, which a browser still draws smoothly.
-_MOST_NODES = {1: 2000, 2: 300, 3: 64}
+_MOST_NODES = {1: 2000, 2: 300, 3: 256}
 _MOST_PAGE_VALUES = 2**22
+_MOST_SOLID_VALUES = 2**25  # they are held in RAM, and only their meshes go into the page
 _MOST_TIMES = 60
 _MOST_OUTLINE_NODES = 2**25
 
@@ -35,9 +37,16 @@ def figure(
     if style is not None and (kind, ndim) != ("value", 2):
         raise InputError(f'style is {style!r}, but applies only to kind="value" on two axes; leave it out.')
     style = kind if kind == "set" else checks.choice(style or "heatmap", "style", ("heatmap", "surface"))
-    most = _MOST_NODES[ndim] if resolution is None else checks.whole(resolution, "resolution", at_least=2)
-    drawing = Drawing(source, section.thinned(most), style, _checked_level(source, kind, level), time)
+    drawing = Drawing(source, _thinned(section, resolution), style, _checked_level(source, kind, level), time)
     return drawing.figure(_path_states(source, paths), checks.flag(outlines, "outlines"))
+
+
+def _thinned(section: Section, resolution: Any) -> Section:
+    if resolution is not None:
+        return section.thinned(checks.whole(resolution, "resolution", at_least=2))
+    ndim = len(section.kept)
+    is_small_solid = ndim == 3 and math.prod(section.shape) <= _MOST_NODES[ndim] ** ndim
+    return section if is_small_solid else section.thinned(_MOST_NODES[ndim])
 
 
 def _default_axes(source: Source, at: Any, kind: str, project: Any) -> list[int]:
@@ -81,12 +90,13 @@ class Drawing:
         low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
         self.limits = (low, high if high > low else low + 1)
         if level is None and style == "set":
-            self.level = high + 1e-3 * (high - low)
+            self.level = level_above_all(low, high)
 
     def _shown_times(self) -> list[Any]:
         if self.source.times is None:
             return [None]
-        count = min(len(self.source.times), _MOST_TIMES, max(2, _MOST_PAGE_VALUES // math.prod(self.section.shape)))
+        room = _MOST_SOLID_VALUES if self.ndim == 3 else _MOST_PAGE_VALUES
+        count = min(len(self.source.times), _MOST_TIMES, max(3, room // math.prod(self.section.shape)))
         return [self.source.times[round(k)] for k in np.linspace(0, len(self.source.times) - 1, count)]
 
     def figure(self, paths: list[np.ndarray], outlines: bool) -> go.Figure:
@@ -136,12 +146,16 @@ class Drawing:
     def _outlines(self, fields: dict[str, list[np.ndarray]], frame: int) -> list[Any]:
         drawn = []
         for name, found in fields.items():
-            field, colour = found[min(frame, len(found) - 1)], traces.OUTLINE_COLOURS[name]
+            field, colour = found[min(frame, len(found) - 1)], self._colour_of(name)
             if self.ndim == 2 and self.is_solid:
-                drawn.append(traces.outline_on_surface(self.axes, field, self.values[frame], name))
+                drawn.append(traces.outline_on_surface(self.axes, field, self.values[frame], name, colour))
             else:
                 drawn.append(traces.region(self.axes, field, 0.0, name, colour, 1 if self.is_solid else 0.35))
         return drawn
+
+    def _colour_of(self, name: str) -> str:
+        is_danger = name == "target" and self.source.settings.get("goal") == "avoid"
+        return traces.DANGER_COLOUR if is_danger else traces.OUTLINE_COLOURS[name]
 
     def _paths(self, paths: list[np.ndarray], frame: int) -> list[Any]:
         return [traces.path(self._path_columns(states, self.values[frame]), k) for k, states in enumerate(paths)]
@@ -203,9 +217,6 @@ class Drawing:
         return traces.as_label("; ".join(notes))
 
     def _add_slider(self, figure: go.Figure, frames: list[list[Any]]) -> None:
-        if self.ndim == 3:  # the nodes' coordinates are three quarters of a solid, and frames share them
-            for frame in frames:
-                frame[:] = [go.Isosurface(value=trace.value) for trace in frame]
         figure.frames = [
             go.Frame(data=frame, name=str(k), traces=list(range(len(frame)))) for k, frame in enumerate(frames)
         ]

@@ -161,13 +161,17 @@ class Result:
 
     def export(
         self, path: Any, *, axes: Any = None, at: Any = None, project: str | None = None, time: float | None = None,
-        overwrite: bool = False,
+        overwrite: bool = False, level: float | None = None,
     ) -> Path:  # fmt: skip
-        """Write the values, a slice or a projection to .npy, .mat or compressed .zarr; without `time`, at all times."""
+        """Write the values, a slice or a projection to .npy, .mat or compressed .zarr; without `time`, at all times.
+
+        On three axes, .stl, .ply, .obj or .glb gives a closed mesh of the set where the value is at most `level`.
+        """
         self._source.warn_if_unfinished()
         section = Section.of(self.grid, axes, at, project)
         time = None if time is None else self._source.time(time)
-        return export.Export(self._source, section, time).write(path, overwrite)
+        level = None if level is None else checks.number(level, "level")
+        return export.Export(self._source, section, time, level).write(path, overwrite)
 
     def plot(
         self, axes: Any = None, *, at: Any = None, kind: str | None = None, project: str | None = None,

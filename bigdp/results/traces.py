@@ -6,9 +6,14 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
+from bigdp.results.mesh import Mesh, finite_around, level_mesh
+
 SET_COLOUR = "31, 119, 180"
 OUTLINE_COLOURS = {"target": "26, 150, 65", "obstacle": "70, 70, 70"}
-PATH_COLOURS = ("#e4572e", "#7b2d8e", "#c98a00", "#d6338a", "#6b4226")
+DANGER_COLOUR = "203, 24, 29"  # of a target that is to be avoided
+PATH_COLOURS = ("#e08000", "#7b2d8e", "#008b8b", "#d6338a", "#6b4226")
+# Plotly takes normals below its default epsilons for zero, which leaves small triangles unlit.
+_LIGHTING = {"ambient": 0.65, "diffuse": 0.65, "specular": 0.15, "facenormalsepsilon": 0, "vertexnormalsepsilon": 0}
 
 
 def as_label(text: str) -> str:
@@ -19,12 +24,6 @@ def as_label(text: str) -> str:
 def as_scene_label(text: str) -> str:
     """A 3D scene paints its labels on a canvas. It knows a few tags but no entities, so tags are broken up unseen."""
     return text.replace("<", "<\N{WORD JOINER}")
-
-
-def _finite(values: np.ndarray, level: float) -> np.ndarray:
-    """For finding a level: infinity becomes a value on the same side of it."""
-    span = np.abs(values[np.isfinite(values)] - level).max(initial=0) or 1.0
-    return np.clip(values, level - span, level + span).astype(np.float32)
 
 
 def _gaps(values: np.ndarray) -> np.ndarray:
@@ -39,17 +38,21 @@ def region(axes: list[np.ndarray], values: np.ndarray, level: float, name: str, 
         return go.Scatter(x=axes[0], y=inside, mode="lines", line=line, name=name)
     if len(axes) == 2:
         return go.Contour(
-            x=axes[0], y=axes[1], z=_finite(values, level).T, name=name, showlegend=True, showscale=False,
+            x=axes[0], y=axes[1], z=finite_around(values, level).T, name=name, showlegend=True, showscale=False,
             contours={"type": "constraint", "operation": ">", "value": level},  # what fails the test is filled
             fillcolor=f"rgba({colour}, {opacity})", line={"color": f"rgb({colour})", "width": 2},
             hoverinfo="skip" if name in OUTLINE_COLOURS else "x+y+z",
         )  # fmt: skip
-    x, y, z = (part.ravel().astype(np.float32) for part in np.meshgrid(*axes, indexing="ij"))
-    return go.Isosurface(
-        x=x, y=y, z=z, value=_finite(values, level).ravel(), isomin=level, isomax=level, surface_count=1, name=name,
-        colorscale=[[0, f"rgb({colour})"], [1, f"rgb({colour})"]], opacity=opacity, showscale=False, showlegend=True,
-        caps={f"{axis}_show": False for axis in "xyz"}, hoverinfo="skip", flatshading=False,
-        lighting={"ambient": 0.8, "diffuse": 0.6, "specular": 0.15, "facenormalsepsilon": 0},
+    return _solid(level_mesh(axes, values, level), name, colour, opacity)
+
+
+def _solid(mesh: Mesh, name: str, colour: str, opacity: float) -> Any:
+    """The arrays go into the page as binary, so each has the narrowest type that serves."""
+    coordinates = np.ascontiguousarray(mesh.vertices.T, np.float32)
+    corners = np.ascontiguousarray(mesh.faces.T, np.min_scalar_type(len(mesh.vertices)))
+    return go.Mesh3d(
+        **dict(zip("xyzijk", (*coordinates, *corners))), name=name, color=f"rgb({colour})", opacity=opacity,
+        showlegend=True, hoverinfo="skip", flatshading=False, lighting=_LIGHTING,
     )  # fmt: skip
 
 
@@ -83,12 +86,12 @@ def surface(axes: list[np.ndarray], values: np.ndarray, limits: tuple[float, flo
     return trace
 
 
-def outline_on_surface(axes: list[np.ndarray], field: np.ndarray, heights: np.ndarray, name: str) -> Any:
+def outline_on_surface(axes: list[np.ndarray], field: np.ndarray, heights: np.ndarray, name: str, colour: str) -> Any:
     """A dot at each node that lies just outside the field's region."""
     from scipy.ndimage import binary_dilation
 
     rows, columns = np.nonzero(binary_dilation(field <= 0) & (field > 0))
-    marker = {"color": f"rgb({OUTLINE_COLOURS[name]})", "size": 2.5}
+    marker = {"color": f"rgb({colour})", "size": 2.5}
     return go.Scatter3d(
         x=axes[0][rows], y=axes[1][columns], z=_gaps(heights[rows, columns]), mode="markers", marker=marker, name=name
     )

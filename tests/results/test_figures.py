@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from result_cases import DISC, GOAL, Walker, from_array, solve
+from scipy.interpolate import interpn
 
 import bigdp
 from bigdp.cli.main import main
@@ -36,9 +37,12 @@ def test_slices_projections_and_the_order_of_axes():
     np.testing.assert_allclose([frame.data[0].z for frame in figure.frames], cut, atol=1e-6)
     for frame in figure.frames:
         assert (frame.data[0].zmin, frame.data[0].zmax) == pytest.approx((cut.min(), cut.max()))
-    solid = cube().plot([1, 0, 2], project="max", time=1)
-    assert solid.data[0].type == "isosurface" and not solid.frames and "max over d" in solid.layout.title.subtitle.text
-    np.testing.assert_allclose(solid.data[0].value, ARRAY[1].max(axis=3).transpose(1, 0, 2).ravel(), atol=1e-6)
+    solid = cube().plot([1, 0, 2], project="max", time=1, level=4)
+    assert solid.data[0].type == "mesh3d" and not solid.frames and "max over d" in solid.layout.title.subtitle.text
+    vertices = np.clip(np.transpose([solid.data[0][name] for name in "yxz"]).astype(float), 0, [1, CUBE.axes[1][-1], 3])
+    assert len(vertices) > 100
+    np.testing.assert_allclose(interpn(CUBE.axes[:3], ARRAY[1].max(axis=3), vertices), 4, atol=0.3)
+    assert np.median(abs(interpn(CUBE.axes[:3], ARRAY[1].max(axis=3), vertices) - 4)) < 1e-5
 
 
 def test_defaults_and_downsampling_are_stated():

@@ -1,0 +1,58 @@
+"""Sets as meshes, in figures and in files."""
+
+import numpy as np
+import pytest
+import trimesh
+from result_cases import from_array
+
+import bigdp
+from bigdp.errors import InputError
+from bigdp.results import traces
+
+GRID = bigdp.Grid([-2, -2, 0], [2, 3, 4], [81, 71, 20], periodic=[2])
+X, Y, Z = np.meshgrid(*GRID.axes, indexing="ij")
+RADII = (0.5, 1.0)
+TUBES = np.array([np.hypot(X, Y) - radius for radius in RADII], np.float32)
+
+
+@pytest.mark.parametrize("suffix", [".stl", ".ply", ".obj", ".glb"])
+def test_an_exported_set_is_closed_and_has_its_volume(suffix, tmp_path):
+    mesh = trimesh.load_mesh(from_array(GRID, TUBES, RADII).export(tmp_path / f"set{suffix}"), process=False)
+    assert mesh.volume == pytest.approx(4 * np.pi, rel=0.003)
+    assert suffix == ".stl" or mesh.is_watertight  # STL shares no vertices
+
+
+def test_times_levels_and_refusals(tmp_path):
+    result, path = from_array(GRID, TUBES, RADII), tmp_path / "set.ply"
+    mesh = trimesh.load_mesh(result.export(path, axes=[2, 0, 1], time=0.5, level=0.25))
+    np.testing.assert_allclose(mesh.bounds, [[0, -0.75, -0.75], [4, 0.75, 0.75]], atol=0.005)
+    for options, message in (({"at": {2: 0}}, "three axes"), ({"level": -2}, "empty"), ({"level": "a"}, "number")):
+        with pytest.raises(InputError, match=message):
+            result.export(path, overwrite=True, **options)
+    with pytest.raises(InputError, match="only to a mesh"):
+        result.export(tmp_path / "set.npy", level=1)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_the_reachable_states_of_a_time_to_reach(tmp_path):
+    times = np.where(X <= 0, -X, np.inf).astype(np.float32)
+    mesh = trimesh.load_mesh(from_array(GRID, times).export(tmp_path / "set.ply"))
+    assert 2 * 5 * 4 <= mesh.volume <= 2.05 * 5 * 4
+
+
+def test_a_figure_has_a_mesh_of_every_node_for_each_time():
+    figure = from_array(GRID, TUBES, RADII).plot()
+    assert "drawn from" not in figure.layout.title.subtitle.text
+    for frame, radius in zip(figure.frames, RADII, strict=True):
+        np.testing.assert_allclose(np.hypot(frame.data[0].x, frame.data[0].y), radius, atol=0.002)
+    assert len(from_array(GRID, TUBES, RADII).plot(level=-9).data[0].i) == 0
+
+
+@pytest.mark.parametrize(
+    ("goal", "colour"), [("reach", traces.OUTLINE_COLOURS["target"]), ("avoid", traces.DANGER_COLOUR)]
+)
+def test_only_a_target_to_reach_is_green(goal, colour):
+    problem = bigdp.Reachability(
+        bigdp.systems.Air3D(), GRID, bigdp.shapes.ball([0, 0], 0.5, axes=[0, 1]), goal=goal, times=RADII
+    )
+    assert from_array(GRID, TUBES, RADII, problem=problem).plot().data[1].color == f"rgb({colour})"
