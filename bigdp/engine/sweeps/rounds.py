@@ -7,7 +7,7 @@ import numpy as np
 from bigdp.engine.sweeps.active_set import ActiveSet
 from bigdp.engine.sweeps.shelf import Shelf
 from bigdp.engine.sweeps.work import Update
-from bigdp.engine.thread_pool import ThreadPool
+from bigdp.engine.thread_pool import Batch, ThreadPool
 from bigdp.kernels.sweeps.stretch import END, NEXT, SLOTS, SWEPT, compiled_advance
 
 
@@ -40,7 +40,7 @@ class Rounds:
             row[NEXT], row[END], row[SWEPT] = stretch.start, stretch.stop, 0
             row[SLOTS:] = [shelf.address(slot) for slot in own]
         self._addresses[:], self._moved[:] = shelf.addresses, self._activity.moved
-        thread_pool.run([(compiled_advance(), self._frame.ctypes.data, list(range(len(slots))))])
+        thread_pool.run([Batch(compiled_advance(), self._frame.ctypes.data, list(range(len(slots))))])
         rows = self._rows[: len(slots)].tolist()
         self.stretches = [range(row[NEXT], row[END]) for row in rows if row[NEXT] < row[END]]
         done: list[tuple[int, int, float]] = []
