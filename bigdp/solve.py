@@ -19,6 +19,7 @@ from bigdp.methods.choose import Method, method_for
 from bigdp.methods.in_memory import InMemorySolver
 from bigdp.model import checks
 from bigdp.model.problem import Problem, TracedProblem, check_problem
+from bigdp.results.noise import warn_of_false_times
 from bigdp.results.result import Result
 from bigdp.store.durable import reporting_failures
 from bigdp.store.metadata import Header
@@ -90,7 +91,8 @@ def solve(
         settings |= {"memory": resources.memory, "threads": resources.threads, "workers": resources.workers}
         with recording(context, replace(chosen, warnings=tuple(log.messages)), settings, log, problem_warnings):
             _run(method, chosen, plan_inputs, context)
-        answer = read_contents(paths.root).answer() if paths else context.answer_in_memory()
+            answer = read_contents(paths.root).answer() if paths else context.answer_in_memory()
+            warn_of_false_times(answer, traced, resources.spare)
     return Result(answer, traced, solver)
 
 

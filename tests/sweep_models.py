@@ -29,6 +29,15 @@ class Rover(bigdp.System):
         return u[0], 0.1 - 1.1 * u[0]
 
 
+class Spring(bigdp.System):
+    """Damped and weakly driven: from rest it never passes 0.78."""
+
+    controls = bigdp.Box([-0.3], [0.3])
+
+    def dynamics(self, t, x, u, d):
+        return x[1], -x[0] - 0.5 * x[1] + u[0]
+
+
 class DoubleIntegrator(bigdp.System):
     controls = bigdp.Box([-1], [1])
 

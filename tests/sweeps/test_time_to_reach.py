@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from sweep_models import DoubleIntegrator, Rover, Walker, maze, mesh, values
+from sweep_models import DoubleIntegrator, Rover, Spring, Walker, maze, mesh, values
 
 import bigdp
 from bigdp import shapes
@@ -57,6 +57,12 @@ def test_paths_go_round_a_disc_and_nothing_leaks_from_it():
     assert error.max() <= 0.03 * exact.max() and np.mean(error > 0.03 * np.maximum(exact[free], 1)) < 0.02
 
 
+def test_times_that_only_scatter_gives_are_doubted():
+    with pytest.warns(bigdp.BigdpWarning, match="longest times are doubtful"):
+        values(bigdp.TimeToReach(Spring(), bigdp.Grid([-2, -2], [2, 2], 31), shapes.above(0, 1), scheme="upwind"))
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("scheme", ["upwind", "lax_friedrichs"])
 def test_a_path_cannot_push_against_a_constraint(scheme):
     grid = bigdp.Grid([0, 0], [1.25, 1.25], 51)
