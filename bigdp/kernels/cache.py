@@ -1,53 +1,55 @@
-"""Compiled kernels and Numba modules, kept on disk so that a second solve need not compile."""
+"""Compiled code, kept on disk so that a second solve need not compile. A fault in the cache costs only time."""
 
 import hashlib
-import importlib.util
 import os
-import sys
-import tempfile
-import threading
-from collections.abc import Callable, Mapping
+import re
+import uuid
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
-from types import ModuleType
-from typing import Any
 
-from bigdp.version import VERSION
+from bigdp.units import parse_bytes
 
+_DEFAULT_SIZE = "64MB"  # some thousands of kernels
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-_loading = threading.RLock()
-
-
-@cache
-def _private_folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="bigdp-kernels-")
+# The folder is the user's choice, so only these names are ever deleted. Those with the prefix are the first release's.
+_OWN_FILE = re.compile(r"[0-9a-f]{32}\.(o|txt|tmp)|bigdp_kernel_[0-9a-f]{24}\..*")
 
 
 def cache_folder() -> Path:
-    """BIGDP_CACHE_DIR, or the user's cache folder; a temporary one where that cannot be written."""
+    """In BIGDP_CACHE_DIR, or else in the user's cache folder."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(os.environ.get("BIGDP_CACHE_DIR") or Path(home, "bigdp")) / "kernels"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return Path(_private_folder().name)
-    return folder if os.access(folder, os.W_OK) else Path(_private_folder().name)
+    return Path(os.environ.get("BIGDP_CACHE_DIR") or Path(home, "bigdp")) / "kernels"
 
 
-def cached_object(key: str, build: Callable[[], bytes], listing: str) -> bytes:
-    """The object code for `key`, which holds all that it depends on. A file that fails its checksum is built anew."""
+def cached_object(key: str, build: Callable[[], bytes], listing: str = "") -> bytes:
+    """The code for `key`, which holds all that it depends on. A file that fails its checksum is built anew."""
+    limit = parse_bytes(os.environ.get("BIGDP_CACHE_SIZE") or _DEFAULT_SIZE, "BIGDP_CACHE_SIZE")
     path = cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.o"
-    with suppress(OSError):
-        content = path.read_bytes()
-        code, checksum = content[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
-        if _checksum(key, code) == checksum:
-            return code
+    if (code := _read(path, key)) is not None:
+        return code
     code = build()
-    with suppress(OSError):  # a full or read-only cache costs only time
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
         _replace(path, code + _checksum(key, code))
         if listing:
             _replace(path.with_suffix(".txt"), listing.encode())
+    with suppress(OSError):
+        _trim(path.parent, limit)
+    return code
+
+
+def _read(path: Path, key: str) -> bytes | None:
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    code, checksum = content[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
+    if _checksum(key, code) != checksum:
+        return None
+    for used in (path, path.with_suffix(".txt")):
+        with suppress(OSError):
+            os.utime(used)
     return code
 
 
@@ -57,50 +59,24 @@ def _checksum(key: str, code: bytes) -> bytes:
 
 def _replace(path: Path, content: bytes) -> None:
     """Other processes may be reading the file, or writing the same one."""
-    with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".tmp", delete=False) as file:
-        file.write(content)
-    os.replace(file.name, path)
-
-
-@cache
-def _generator_digest() -> str:
-    """Numba does not notice when a function that a cached one calls has changed."""
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(VERSION.encode() + b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-
-def load_module(source: str, names: Mapping[str, Any] | None = None, key: str = "") -> ModuleType:
-    """Run generated source from a real file, which `cache=True` needs. Each source runs once in a process.
-
-    `names` are put in the module first; `key` must then tell apart whatever they change in the compiled code.
-    Functions with explicit signatures compile here, where a damaged or unwritable cache is worked round.
-    """
-    name = "bigdp_kernel_" + hashlib.sha256((_generator_digest() + key + source).encode()).hexdigest()[:24]
-    with _loading:
-        if name not in sys.modules:
-            folder = cache_folder()
-            try:
-                _run(folder, name, source, names or {})
-            except Exception:
-                for stale in folder.glob(f"__pycache__/{name}.*"):
-                    stale.unlink(missing_ok=True)
-                _run(Path(_private_folder().name), name, source, names or {})
-        return sys.modules[name]
-
-
-def _run(folder: Path, name: str, source: str, names: Mapping[str, Any]) -> None:
-    path = folder / f"{name}.py"
-    if not path.exists() or path.read_text(errors="replace") != source:
-        with tempfile.NamedTemporaryFile("w", dir=folder, suffix=".tmp", delete=False) as file:
-            file.write(source)
-        os.utime(file.name, (0, 0))  # Numba dates its cache by this, and two processes may both get here
-        os.replace(file.name, path)
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    vars(module).update(names)
+    temporary = path.with_name(f"{uuid.uuid4().hex}.tmp")
     try:
-        exec(compile(source, path, "exec"), vars(module))
-    except BaseException:
-        del sys.modules[name]
-        raise
+        temporary.write_bytes(content)
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _trim(folder: Path, limit: int) -> None:
+    """Delete the files that were used longest ago, until the rest fit."""
+    statuses = {}
+    for path in (*folder.iterdir(), *folder.glob("__pycache__/*")):
+        if _OWN_FILE.fullmatch(path.name):
+            with suppress(FileNotFoundError):  # another process is trimming too
+                statuses[path] = path.stat()
+    size = sum(status.st_size for status in statuses.values())
+    for path in sorted(statuses, key=lambda path: statuses[path].st_mtime_ns):
+        if size <= limit:
+            break
+        path.unlink(missing_ok=True)
+        size -= statuses[path].st_size

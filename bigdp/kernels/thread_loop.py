@@ -11,7 +11,7 @@ import numpy as np
 from numba import carray, njit, types
 
 from bigdp.kernels.addresses import add, call, pointer, read, replace
-from bigdp.kernels.cache import load_module
+from bigdp.kernels.numba_module import load_module
 
 # Columns of a batch. Its items are numbered on from FIRST_ITEM: PIECES for each of CHUNKS chunks.
 FUNCTION, FRAME, FIRST_CHUNK, CHUNKS, PIECES, FIRST_ITEM, COLUMNS = range(7)
