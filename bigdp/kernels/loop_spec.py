@@ -23,6 +23,7 @@ class LoopSpec:
     phases: tuple[tuple[tuple[str, Expr], ...], ...]  # what each loop but the last leaves for later ones
     outputs: tuple[Expr, ...]
     change: Expr | None
+    checked: bool = True  # whether a new value that is not finite is a failure
     finite: frozenset[str] = frozenset()  # symbols that are never NaN or infinite
 
     @property

@@ -165,7 +165,8 @@ class _Nest:
                 emitter.values = dict(common)
                 value = emitter.emit(root)
                 code.store(value, vector.row.starts[_OUTPUT], vector.offset)
-                self.poison.set(code.intrinsic("fmuladd", value, code.number(0), self.poison.get()))
+                if self.spec.checked:
+                    self.poison.set(code.intrinsic("fmuladd", value, code.number(0), self.poison.get()))
                 if number == len(outputs) - 1 and self.spec.change is not None:
                     self.largest.set(code.larger(emitter.emit(self.spec.change), self.largest.get()))
 

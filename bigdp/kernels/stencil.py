@@ -36,6 +36,7 @@ class Stencil:
     scalars: tuple[str, ...] = ()
     change: Expr | None = None
     ghosts: tuple[Expr, ...] = ()
+    checked: bool = True  # whether a new value that is not finite is a failure
 
     def reads(self, output: int = 0) -> dict[str, Halo]:
         """The inputs that an output uses, in the order that its calls take them, and the halo of each."""
@@ -68,6 +69,7 @@ class Stencil:
             phases=tuple(tuple(phase.items()) for phase in phases),
             outputs=roots[:count],
             change=None if self.change is None else roots[count],
+            checked=self.checked,
         )
         return spec, tables, constants
 
