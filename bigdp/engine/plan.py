@@ -55,6 +55,7 @@ class Plan:
     strategy: str
     schedule: Any = field(repr=False, compare=False)  # the method's own
     disk_speed: DiskSpeed = DiskSpeed()
+    groups: tuple[str, ...] = ()  # of axes, in words, where the split method advances them in turn
     warnings: tuple[str, ...] = ()  # those that are known before solving
 
     @property
@@ -76,6 +77,7 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         figures = {name: value for name, value in vars(self).items() if name not in ("schedule", "disk_speed")}
+        figures["groups"] = list(self.groups)
         figures["warnings"] = list(self.warnings)
         return figures | {name: getattr(self, name) for name in ("disk_seconds", "seconds", "limited_by")}
 
@@ -92,8 +94,9 @@ class Plan:
             "bytes moved": f"{format_bytes(self.bytes_read)} read, {format_bytes(self.bytes_written)} written",
             "estimated time": f"{format_seconds(self.seconds)}, limited by {self.limited_by.replace('cpu', 'CPU')}",
         }
+        groups = [("group", group) for group in self.groups]
         warnings = [("warning", message) for message in self.warnings]
-        return "\n".join(f"{name:<15} {text}" for name, text in [*rows.items(), *warnings])
+        return "\n".join(f"{name:<15} {text}" for name, text in [*rows.items(), *groups, *warnings])
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))

@@ -55,6 +55,13 @@ class Block:
     vectors: int
 
 
+def chunk_box(code: Code, chunking: Chunking, chunk: Int) -> tuple[list[Int], list[Int]]:
+    """A chunk's first node on each axis, and how many it has there, padding aside."""
+    counts, widths = chunking.counts, chunking.chunk
+    origin = [chunk // math.prod(counts[a + 1 :]) % counts[a] * widths[a] for a in range(len(counts))]
+    return origin, [(count - start).at_most(width) for count, start, width in zip(chunking.shape, origin, widths)]
+
+
 def distance(code: Code, geometry: Geometry, place: Place, axis: int, start: Int, end: Int) -> Int:
     """Bytes from the node at index `start` of an axis to the one at `end`, which may be in another chunk."""
     chunking, step = geometry.chunking, geometry.stride(axis) * code.itemsize

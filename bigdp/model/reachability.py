@@ -22,6 +22,7 @@ from bigdp.model.system import System, TracedSystem, check_system, trace_system
 from bigdp.model.terms import SIGNATURES, VALUE, check_term, trace_term
 from bigdp.symbolic.expr import TIME, ZERO, Expr, maximum, minimum, substitute, symbol
 
+SPLIT = "split"
 DEFAULT_SCHEME = "eno2"
 MAX_TIMES = 100_000
 RATE = symbol("rate")
@@ -65,7 +66,7 @@ class ReachabilitySettings(Settings):
 
 def default_cfl(scheme: str) -> float:
     """The split method is stable for a whole cell a step; the others need a margin."""
-    return 1.0 if scheme == "split" else 0.75
+    return 1.0 if scheme == SPLIT else 0.75
 
 
 class Reachability(Problem):
@@ -77,7 +78,7 @@ class Reachability(Problem):
         never letting a value rise, as hj_reachability and ToolboxLS do.
     obstacle: a field; states inside it are kept out of the set.
     direction: "backward", or "forward" for the states reached from the target.
-    scheme: "upwind1", "eno2", "weno3", "eno3" or "weno5".
+    scheme: "split" (the default), "upwind1", "eno2", "weno3", "eno3" or "weno5".
     cfl: the time step, as a share of the longest stable one. By default, the scheme's own.
     initial: a field to start from, in place of the target.
     tolerance: stop once no value changes faster than this.
@@ -147,7 +148,7 @@ class Reachability(Problem):
         self.tube = _checked_tube(self.tube)
         self.direction = checks.choice(self.direction, "direction", ("backward", "forward"))
         if self._named_scheme is not None:
-            self._named_scheme = checks.choice(self._named_scheme, "scheme", SCHEMES)
+            self._named_scheme = checks.choice(self._named_scheme, "scheme", (SPLIT, *SCHEMES))
         if self._named_cfl is not None:
             self._named_cfl = checks.number(self._named_cfl, "cfl", above=0, at_most=1)
         self.tolerance = None if self.tolerance is None else checks.number(self.tolerance, "tolerance", above=0)
@@ -155,7 +156,7 @@ class Reachability(Problem):
         self.max_step = None if self.max_step is None else checks.number(self.max_step, "max_step", above=0)
         self.adversarial = None if self.adversarial is None else checks.flag(self.adversarial, "adversarial")
         rules_by_axis(self.edges, self.grid)
-        halo = SCHEMES[self.scheme].halo
+        halo = 1 if self.scheme == SPLIT else SCHEMES[self.scheme].halo
         if min(self.grid.shape) <= halo:
             raise InputError(
                 f"scheme {self.scheme!r} needs at least {halo + 1} nodes on every axis, but the grid's "

@@ -1,6 +1,7 @@
 """Reachability as work for the stepping engine."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from bigdp.chunking import Chunking
 from bigdp.engine.context import RunContext
@@ -9,12 +10,14 @@ from bigdp.engine.stepping.forecast import plan_steps
 from bigdp.engine.stepping.march import march
 from bigdp.engine.stepping.workload import Step, Workload
 from bigdp.methods.reachability.edge_check import warn_of_edges
-from bigdp.methods.reachability.rate_bound import RateBound
+from bigdp.methods.reachability.runge_kutta import RungeKuttaStep
+from bigdp.methods.reachability.split.step import SplitStep
+from bigdp.methods.reachability.stencils import Stencils
 from bigdp.methods.reachability.stopping import warn_of_doubtful_stop, working_tolerance
 from bigdp.methods.reachability.time_grid import TimeGrid
 from bigdp.methods.reachability.update import ReachabilityUpdate
 from bigdp.model.fields import ArrayField, Slices
-from bigdp.model.reachability import TracedReachability
+from bigdp.model.reachability import SPLIT, TracedReachability
 from bigdp.symbolic.expr import Expr
 
 _TABLE_NODES = 2**17
@@ -23,7 +26,6 @@ _TABLE_NODES = 2**17
 class ReachabilityMethod:
     def __init__(self, problem: TracedReachability) -> None:
         self._problem = problem
-        self._time_grid = TimeGrid(problem, RateBound(problem.game.speeds, problem.grid))
         self._expressions: dict[str, Expr] = {}
         self._arrays: dict[str, ArrayField | Slices] = {}
         for name, field in problem.fields.items():
@@ -33,10 +35,14 @@ class ReachabilityMethod:
                 self._expressions[name] = field.as_expression()
             elif name in problem.start.symbols | problem.postprocess.symbols:
                 self._arrays[name] = field
+        is_split = problem.settings.scheme == SPLIT
+        self._step = SplitStep(problem, self._expressions) if is_split else RungeKuttaStep(problem)
+        self._time_grid = TimeGrid(problem, self._step.rate, self._step.is_even)
         self._updates: dict[Chunking, ReachabilityUpdate] = {}
 
     def plan(self, plan_inputs: PlanInputs) -> Plan:
-        return plan_steps(self._workload(plan_inputs.chunking), plan_inputs)
+        plan = plan_steps(self._workload(plan_inputs.chunking), plan_inputs)
+        return replace(plan, groups=self._step.describe())
 
     def run(self, plan: Plan, context: RunContext) -> None:
         march(plan, context, self._workload(context.chunking), self._update(context.chunking), self)
@@ -51,7 +57,9 @@ class ReachabilityMethod:
 
     def _update(self, chunking: Chunking) -> ReachabilityUpdate:
         if chunking not in self._updates:
-            self._updates[chunking] = ReachabilityUpdate(self._problem, chunking, self._expressions)
+            stencils = Stencils(self._problem, chunking, self._expressions)
+            cycle = self._step.cycle(stencils)
+            self._updates[chunking] = ReachabilityUpdate(stencils.start(), cycle, self._problem.settings.time_sign)
         return self._updates[chunking]
 
     def _workload(self, chunking: Chunking) -> Workload:
@@ -59,13 +67,13 @@ class ReachabilityMethod:
         # A block on its way in may be float64, and mapped as well as copied.
         blocks = [field.read_overhead + 16 * min(field.size, chunking.nodes) for field in self.fields(0).values()]
         return Workload(
-            start=update.start_stage(),
-            cycle=(update.step_stages(),),
-            thread_bytes=0,
+            start=update.start,
+            cycle=update.cycle,
+            thread_bytes=update.thread_bytes,
             wraps=self._problem.grid.wraps,
             steps=self._time_grid.counts,
-            fixed_bytes=update.start.table_bytes(False) + update.step.table_bytes(False),
-            stage_bytes=update.step.table_bytes(True),
+            fixed_bytes=update.fixed_bytes,
+            stage_bytes=update.stage_bytes,
             tolerance=working_tolerance(self._problem),
             field_copies=len(self._arrays),
             reading_bytes=max(blocks, default=0),

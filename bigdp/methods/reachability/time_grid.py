@@ -8,18 +8,27 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
+from typing import Protocol
 
 import numpy as np
 
 from bigdp.engine.stepping.workload import Step
 from bigdp.errors import InputError
 from bigdp.methods.reachability.fast_changes import MAX_EXAMINED_STEPS, FastChanges
-from bigdp.methods.reachability.rate_bound import RateBound
 from bigdp.methods.reachability.stopping import steady_from
 from bigdp.model.reachability import TracedReachability
 
 MAX_STEPS = 10**9
 _MAX_WINDOWS, _WINDOW_STEPS = 8, 16
+
+
+class StepRate(Protocol):
+    """The steps in a unit of time that keep a scheme stable."""
+
+    timed: bool  # whether that depends on the time
+
+    def over(self, start: float, end: float) -> float:
+        """At all times between these two."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +53,14 @@ class _Stretch:
 
 
 class TimeGrid:
-    """Durations count up from 0. A step is at most cfl / rate and `max_step`, and is cut where changes are fast."""
+    """Durations count up from 0. A step is at most cfl / rate and `max_step`, and is cut where changes are fast.
 
-    def __init__(self, problem: TracedReachability, rate: RateBound) -> None:
+    The steps up to a kept time are of one length if `is_even`; otherwise only the last is shortened.
+    """
+
+    def __init__(self, problem: TracedReachability, rate: StepRate, is_even: bool = False) -> None:
         self._rate = rate
+        self._is_even = is_even or rate.timed
         self._settings = problem.settings
         frames = list(pairwise((0.0, *problem.times)))
         self._stretches = [self._through(start, problem.stops, end) for start, end in frames]
@@ -92,7 +105,7 @@ class TimeGrid:
         rate = self._rate.over(settings.time_sign * start, settings.time_sign * end)
         stable = settings.cfl / rate if rate else math.inf
         stretch = _Stretch(start, end, min(end - start, stable, settings.max_step or math.inf))
-        return _Stretch(start, end, (end - start) / stretch.count) if self._rate.timed and stretch.count else stretch
+        return _Stretch(start, end, (end - start) / stretch.count) if self._is_even and stretch.count else stretch
 
 
 def _inside(durations: Sequence[float], start: float, end: float) -> Sequence[float]:

@@ -1,0 +1,56 @@
+"""A step of the schemes that advance all axes at once: Lax-Friedrichs in space, and Runge-Kutta in time."""
+
+from bigdp.engine.stepping.workload import STATE
+from bigdp.kernels.phases import running_sum
+from bigdp.kernels.symbols import CENTRE, VALUE, tap
+from bigdp.methods.reachability.operations import DT, Operation, Source
+from bigdp.methods.reachability.rate_bound import RateBound
+from bigdp.methods.reachability.stencils import KEEP, PREVIOUS, Stencils
+from bigdp.model.reachability import RATE, TracedReachability
+from bigdp.model.schemes import SCHEMES
+from bigdp.symbolic.expr import Expr, substitute, summands, symbols
+
+
+def rate_of_change(problem: TracedReachability) -> Expr:
+    """The Lax-Friedrichs dV/dtau, in terms of a node's neighbours. An axis on which nothing moves needs none."""
+    scheme, grid = SCHEMES[problem.settings.scheme], problem.grid
+    offsets = range(-scheme.halo, scheme.halo + 1)
+    slopes, dissipation = {}, []
+    for axis, (slope, speed, spacing) in enumerate(zip(symbols("p", grid.ndim), problem.game.speeds, grid.spacing)):
+        both, gap = scheme.derivatives([tap(axis, k) for k in offsets], spacing)
+        slopes[slope] = both * (0.5 / spacing)
+        dissipation.append(gap * (speed * (0.5 / spacing)))
+    rate = running_sum([*dissipation, *substitute(summands(problem.game.hamiltonian), slopes)]) + problem.source
+    return substitute([problem.rate_rule], {RATE: rate})[0]
+
+
+class RungeKuttaStep:
+    """The step of one of `SCHEMES`. All its stages are outputs of one kernel."""
+
+    is_even = False
+
+    def __init__(self, problem: TracedReachability) -> None:
+        self._problem = problem
+        self._stages = SCHEMES[problem.settings.scheme].stages
+        self.rate = RateBound(problem.game.speeds, problem.grid)
+
+    def describe(self) -> tuple[str, ...]:
+        return ()
+
+    def cycle(self, stencils: Stencils) -> list[list[Operation]]:
+        """Each stage takes its derivatives from the one before."""
+        stencil = stencils.make(self._outputs(stencils), (VALUE, PREVIOUS.value), change_since=PREVIOUS)
+        operations = []
+        for number, stage in enumerate(self._stages):
+            sources: dict[str, Source] = {VALUE: number - 1 if number else STATE, PREVIOUS.value: STATE}
+            output = len(stencil.outputs) - 1 if number == len(self._stages) - 1 else min(number, 1)
+            scalars = {KEEP.value: stage.keep}
+            operations.append(Operation(stencil, sources, output, stage.when, length=stage.length, scalars=scalars))
+        return [operations]
+
+    def _outputs(self, stencils: Stencils) -> tuple[Expr, ...]:
+        """For the first stage, any in between, and the last."""
+        euler = CENTRE + rate_of_change(self._problem) * DT
+        blended = euler + (PREVIOUS - euler) * KEEP
+        stepped = blended if len(self._stages) > 1 else euler
+        return (*(euler, blended)[: len(self._stages) - 1], stencils.finished(stepped, stepped))

@@ -1,0 +1,1 @@
+"""The split method: each group of axes is advanced in turn, at its own rate, by up to a whole cell."""

@@ -1,0 +1,129 @@
+"""The update of axes that must move together: a Hancock predictor and corrector, at the group's own step."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from bigdp.kernels.symbols import CENTRE, tap
+from bigdp.kernels.tables import SPAN
+from bigdp.methods.reachability.ranges import sign_of
+from bigdp.methods.reachability.split.limiter import greatest, least, limited
+from bigdp.model.grid import Grid
+from bigdp.model.schemes import differences
+from bigdp.symbolic.expr import ZERO, Expr, make, norm, substitute, summands, symbol, total
+from bigdp.symbolic.linear import Terms, linear_terms
+
+HALFWAY = "halfway"  # the predictor's grid
+Sides = Mapping[int, tuple[Expr, Expr]]  # by axis: the slope on the left and on the right, times the spacing
+
+
+@dataclass(frozen=True)
+class _Ball:
+    """A term weight * norm(scale_k p_k): an input in a ball, each entry of which moves one axis."""
+
+    weight: Expr
+    sign: int  # of the weight, which is the same everywhere: 1 for a maximiser
+    scales: dict[int, Expr]  # by axis, and divided by its spacing
+
+    @property
+    def cells_per_second(self) -> Expr:
+        return abs(self.weight) * norm(list(self.scales.values()))
+
+    def flux(self, sides: Sides, span: Expr) -> Expr:
+        """Godunov's: each axis takes the steeper side that helps the player, or none."""
+        squares = []
+        for axis, scale in self.scales.items():
+            left, right = sides[axis]
+            helpful = greatest(-left, right, 0) if self.sign > 0 else greatest(left, -right, 0)
+            scaled = helpful * scale
+            squares.append(scaled * scaled)
+        return make("sqrt", total(squares)) * (self.weight * span)
+
+
+class CoupledUpdate:
+    """Several axes that share an input, or one whose Hamiltonian is not homogeneous.
+
+    Drifts and balls get an upwind flux. A group with any other term gets the local Lax-Friedrichs flux, on its own
+    axes alone. `is_transport` says that the Hamiltonian is homogeneous, so that it makes no new extreme values.
+    """
+
+    def __init__(
+        self, terms: Terms, axes: tuple[int, ...], speeds: Sequence[Expr], grid: Grid, is_transport: bool
+    ) -> None:
+        self.axes, self._grid, self.is_transport = axes, grid, is_transport
+        drifts = {atom: weight for atom, weight in terms.items() if atom.op == "symbol"}
+        balls = [_as_ball(atom, weight, axes, grid) for atom, weight in terms.items() if atom not in drifts]
+        if is_transport and None not in balls:
+            self.method = "upwind"
+            self._balls = [ball for ball in balls if ball is not None]
+            self._central = drifts
+            self._speeds = {axis: abs(drifts[slope]) for axis in axes if (slope := symbol(f"p{axis}")) in drifts}
+        else:
+            self.method = "Lax-Friedrichs"
+            self._balls = []
+            self._central = terms
+            self._speeds = {axis: speeds[axis] for axis in axes}
+
+    @property
+    def cells_per_second(self) -> Expr:
+        """Summed over the axes. At one cell a step, the characteristic stays between a node's nearest neighbours."""
+        drifting = (speed / self._grid.spacing[axis] for axis, speed in self._speeds.items())
+        return total([*drifting, *(ball.cells_per_second for ball in self._balls)])
+
+    @property
+    def trend(self) -> int:
+        """-1 if it can only lower a value, 1 if it can only raise it, and else 0."""
+        signs = {ball.sign for ball in self._balls}
+        return signs.pop() if len(signs) == 1 and not self._central else 0
+
+    def stages(self) -> tuple[Expr, ...]:
+        """A first-order value halfway through `SPAN`, and from its slopes and the first value's bends, the last."""
+        first_order = {axis: (CENTRE - tap(axis, -1), tap(axis, 1) - CENTRE) for axis in self.axes}
+        halfway = CENTRE + self._flux(first_order, SPAN * 0.5, CENTRE)
+        new = CENTRE + self._flux({axis: _corrected_sides(axis) for axis in self.axes}, SPAN, symbol(HALFWAY))
+        return halfway, self._within_neighbours(new) if self.is_transport else new
+
+    def _flux(self, sides: Sides, span: Expr, value: Expr) -> Expr:
+        """The change over `span`."""
+        replacements, dissipation = {CENTRE: value}, []
+        for axis, speed in self._speeds.items():
+            left, right = sides[axis]
+            replacements[symbol(f"p{axis}")] = (left + right) * (0.5 / self._grid.spacing[axis])
+            dissipation.append((right - left) * (speed * (0.5 / self._grid.spacing[axis])))
+        central = substitute([atom * weight for atom, weight in self._central.items()], replacements)
+        return total([*dissipation, *central]) * span + total(ball.flux(sides, span) for ball in self._balls)
+
+    def _within_neighbours(self, new: Expr) -> Expr:
+        """The true value came from between them. This also keeps the predictor from opening a thin wall."""
+        neighbours = [CENTRE, *(tap(axis, side) for axis in self.axes for side in (-1, 1))]
+        if self.trend <= 0:
+            new = greatest(least(*neighbours), new)
+        if self.trend >= 0:
+            new = least(greatest(*neighbours), new)
+        return new
+
+
+def _corrected_sides(axis: int) -> tuple[Expr, Expr]:
+    """Fromm's slopes: each cell's bend is the mean of those at its ends, which is stable up to a whole cell a step."""
+    before, own, after = differences(differences([tap(axis, offset) for offset in range(-2, 3)]))
+    left, right = differences([tap(axis, offset, HALFWAY) for offset in (-1, 0, 1)])
+    return left + limited((own + before) * 0.25, own, before), right - limited((own + after) * 0.25, own, after)
+
+
+def _as_ball(atom: Expr, weight: Expr, axes: tuple[int, ...], grid: Grid) -> _Ball | None:
+    """None unless the term is a norm of scaled slopes, each of another axis, with a weight of one sign."""
+    if atom.op == "abs":
+        entries = [atom.args[0]]
+    elif atom.op == "sqrt" and all(x.op == "mul" and x.args[0] is x.args[1] for x in summands(atom.args[0])):
+        entries = [square.args[0] for square in summands(atom.args[0])]
+    else:
+        return None
+    slopes = {symbol(f"p{axis}"): axis for axis in axes}
+    scales: dict[int, Expr] = {}
+    for entry in entries:
+        terms = linear_terms(entry, {slope.value for slope in slopes})
+        slope = next(iter(terms), ZERO)
+        if len(terms) != 1 or slope not in slopes or slopes[slope] in scales:
+            return None
+        scales[slopes[slope]] = terms[slope] / grid.spacing[slopes[slope]]
+    sign = sign_of(weight, grid)
+    return _Ball(weight, sign, scales) if sign else None

@@ -1,0 +1,50 @@
+"""What the stencils of every scheme share: the fields, the ghosts, and the end of a step."""
+
+from collections.abc import Mapping, Sequence
+
+from bigdp.chunking import Chunking
+from bigdp.kernels.stencil import Stencil
+from bigdp.kernels.symbols import taps_in
+from bigdp.kernels.tables import END_TIME
+from bigdp.methods.reachability.ghosts import ghost_rules
+from bigdp.methods.reachability.operations import DT, ZERO_SCALAR
+from bigdp.model.reachability import TracedReachability
+from bigdp.symbolic.expr import TIME, Expr, substitute, symbol
+
+PREVIOUS = symbol("previous")  # the value when the postprocess was last applied
+BEFORE_STEP = symbol("before_step")  # the value that a test of convergence compares with
+KEEP = symbol("keep")  # a Runge-Kutta stage's weight on the value before the step
+
+
+class Stencils:
+    """Makes a problem's stencils. `fields` are the expressions for the fields that are not read as arrays."""
+
+    def __init__(self, problem: TracedReachability, chunking: Chunking, fields: Mapping[str, Expr]) -> None:
+        self.problem, self._chunking, self._fields = problem, chunking, fields
+        self._ghosts = ghost_rules(problem)
+
+    def make(self, outputs: Sequence[Expr], grids: Sequence[str], change_since: Expr | None = None) -> Stencil:
+        """It reads those of `grids` and of the arrays that it uses. A change is measured only if one is wanted."""
+        used = {name for output in outputs for name in output.symbols}
+        change = None
+        if change_since is not None and self.problem.settings.tolerance is not None:
+            change = abs(outputs[-1] - change_since)
+            used |= change.symbols
+        used |= {tap.source for tap in taps_in(outputs)}
+        arrays = [name for name in self.problem.fields if name not in self._fields]
+        inputs = tuple(name for name in (*grids, *arrays) if name in used)
+        scalars = tuple(one.value for one in (DT, KEEP, ZERO_SCALAR) if one.value in used)
+        return Stencil(self.problem.grid, self._chunking, tuple(outputs), inputs, scalars, change, self._ghosts)
+
+    def start(self) -> Stencil:
+        start = substitute([self.problem.start], {symbol(name): field for name, field in self._fields.items()})
+        return self.make(substitute(start, {TIME: 0}), ())
+
+    def postprocessed(self, stepped: Expr) -> Expr:
+        """Fields are taken at the end of the step, which the time of its last stage need not be."""
+        at_end = {symbol(name): substitute([field], {TIME: END_TIME})[0] for name, field in self._fields.items()}
+        return substitute([self.problem.postprocess], {**at_end, TIME: END_TIME, symbol("stepped"): stepped})[0]
+
+    def finished(self, stepped: Expr, raw: Expr) -> Expr:
+        """The same, but NaN if the `raw` value overflowed, which a min or a max could hide."""
+        return self.postprocessed(stepped) + raw * ZERO_SCALAR
