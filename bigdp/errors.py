@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import Any
 
 _NOT_THE_USERS = ("bigdp", "contextlib", "functools")  # packages whose frames lie between a call and its warning
 
@@ -48,6 +49,7 @@ class WarningLog:
 
 
 _log: ContextVar[WarningLog | None] = ContextVar("warning_log", default=None)
+_query_registry: dict[Any, Any] = {}
 
 
 @contextmanager
@@ -71,9 +73,11 @@ def warn(message: str, category: type[BigdpWarning] = BigdpWarning) -> None:
     if log.on_new is not None:
         log.on_new()
     if log.shown:
-        # With no registry, Python does not hide the same warning from the next solve on the same line.
+        # With no registry, Python does not hide the same warning from the next solve on the same line. A query, which
+        # has no log, does get one: a control loop would otherwise warn at every turn.
         file, line, module = _users_line()
-        warnings.warn_explicit(message, category, file, line, module)
+        registry = _query_registry if _log.get() is None else None
+        warnings.warn_explicit(message, category, file, line, module, registry)
 
 
 def _users_line() -> tuple[str, int, str]:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from bigdp.cli import examples, exits, solving, stores
+from bigdp.cli import check, examples, exits, solving, stores
 from bigdp.errors import BigdpError, InputError, Stopped
 from bigdp.version import VERSION
 
@@ -86,6 +86,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
     solving.add_solve_arguments(add("solve", "solve a problem, or resume its store", solving.run_solve))
     solving.add_plan_arguments(add("plan", "estimate memory, disk and time, without solving", solving.run_plan))
+    check.add_arguments(add("check", "estimate how far a solved problem's answer can be trusted", check.run))
     stores.add_status_arguments(add("status", "show how far a store's solve has come", stores.run_status))
     stores.add_verify_arguments(add("verify", "check every chunk against its checksum", stores.run_verify))
     drawing = add("plot", "draw a result", None)

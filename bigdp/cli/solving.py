@@ -18,19 +18,25 @@ from bigdp.store.paths import Paths
 _FLAGS = ("memory", "threads", "checkpoint_every", "max_time", "scheduler", "progress")
 
 
-def _add_shared_arguments(parser: argparse.ArgumentParser) -> None:
+def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s PROBLEM [options]"
     add = parser.add_argument
     add("problem", metavar="PROBLEM", nargs="?", help="a TOML file, or a Python file that defines `problem`")
     add("--store", metavar="PATH", help="the result's folder (default: PROBLEM's name with .zarr, in this folder)")
     add("--memory", metavar="SIZE", help="a ceiling on the whole process, such as 4GB (default: from what is free)")
     add("--threads", metavar="N", help="(default: the cores that this process may use)")
-    add("--checkpoint-every", metavar="SECONDS", help="(default: 300, or longer where checkpoints are slow)")
     add("--set", metavar="KEY=VALUE", nargs="+", action="extend", default=[], help="such as grid.shape=50")
 
 
+def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem_arguments(parser)
+    parser.add_argument(
+        "--checkpoint-every", metavar="SECONDS", help="(default: 300, or longer where checkpoints are slow)"
+    )
+
+
 def add_solve_arguments(parser: argparse.ArgumentParser) -> None:
-    _add_shared_arguments(parser)
+    _add_run_arguments(parser)
     add = parser.add_argument
     add("--max-time", metavar="DURATION", help="save and exit 75 after this long, such as 90, 30min or 12:00:00")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, whose workers share the store's disk")
@@ -39,14 +45,14 @@ def add_solve_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_plan_arguments(parser: argparse.ArgumentParser) -> None:
-    _add_shared_arguments(parser)
+    _add_run_arguments(parser)
     parser.add_argument("--workers", metavar="N", type=int, help="plan for a cluster of this many machines like this")
     parser.add_argument("--json", action="store_true", help="print JSON, in bytes and seconds")
 
 
 def run_solve(args: argparse.Namespace) -> int:
-    problem, settings = _prepare(args)
-    with _naming_the_file(args.problem), connect(settings.pop("scheduler", None)) as client:
+    problem, settings = prepare(args)
+    with naming_the_file(args.problem), connect(settings.pop("scheduler", None)) as client:
         solve(problem, client=client, overwrite=args.overwrite, **settings)
     print(f"The result is in {settings['store']}")
     return 0
@@ -54,17 +60,17 @@ def run_solve(args: argparse.Namespace) -> int:
 
 def run_plan(args: argparse.Namespace) -> int:
     workers = None if args.workers is None else checks.whole(args.workers, "--workers")
-    problem, settings = _prepare(args)
+    problem, settings = prepare(args)
     if "scheduler" in settings and workers is None:
         raise InputError(f"{args.problem}: run.scheduler is set, but a plan does not ask it; add --workers N.")
     bearing = {key: settings.get(key) for key in ("store", "memory", "threads", "checkpoint_every")}
-    with _naming_the_file(args.problem), collecting_warnings(shown=args.json):  # the table lists them itself
+    with naming_the_file(args.problem), collecting_warnings(shown=args.json):  # the table lists them itself
         chosen = plan(problem, workers=workers, **bearing)
     print(json.dumps(chosen.to_dict(), indent=2) if args.json else chosen)
     return 0
 
 
-def _prepare(args: argparse.Namespace) -> tuple[Problem, dict[str, Any]]:
+def prepare(args: argparse.Namespace) -> tuple[Problem, dict[str, Any]]:
     """The problem and the run's settings, where flags win over the file."""
     if args.problem is None:  # --set takes all the words that follow it
         args.problem = next((word for word in args.set if word.lower().endswith((".toml", ".py"))), None)
@@ -80,7 +86,7 @@ def _prepare(args: argparse.Namespace) -> tuple[Problem, dict[str, Any]]:
 
 
 @contextmanager
-def _naming_the_file(file: str) -> Iterator[None]:
+def naming_the_file(file: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:

@@ -1,10 +1,11 @@
 """`bigdp status` and `bigdp verify`."""
 
 import argparse
-import json
 from typing import Any
 
+from bigdp.checking.report import saved_check
 from bigdp.errors import StoreError
+from bigdp.store.check_record import as_json
 from bigdp.store.reader import read_status, verify
 
 _FAULTS_SHOWN = 100
@@ -23,7 +24,10 @@ def run_status(args: argparse.Namespace) -> int:
     status = read_status(args.store)
     warnings = [("warning", message) for message in status.get("warnings", ())]
     lines = "\n".join(f"{name:<11} {text}" for name, text in [*_rows(status).items(), *warnings])
-    print(json.dumps(status, indent=2) if args.json else lines)
+    if report := saved_check(args.store) if status["state"] == "finished" else None:
+        status["check"] = report.to_dict()
+        lines += f"\n\n{report}"
+    print(as_json(status) if args.json else lines)
     return 0
 
 

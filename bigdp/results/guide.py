@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from bigdp.errors import collecting_warnings
 from bigdp.model.problem import TracedProblem
 from bigdp.model.reachability import ReachabilitySettings, TracedReachability, start_and_postprocess
 from bigdp.model.schemes import SCHEMES
@@ -24,6 +25,7 @@ MAX_NODE_STEPS = 10**10
 _FEWEST_TIMES = 8
 _MOST_TIMES = 48
 _WORKING_COPIES = 2
+_ROUNDING = 1.001
 _CROWDING = 1.5  # kept times go as this power, closer at short durations, for a horizon much longer than needed
 
 
@@ -34,15 +36,23 @@ class Solver(Protocol):
         """None if the problem does not fit, or takes more work than that. Otherwise it is announced, then solved."""
 
 
+def has_few_times(source: Source) -> bool:
+    assert source.times is not None
+    return _has_wider_gap(source.times, 1 / ENOUGH_TIMES)
+
+
+def _has_wider_gap(times: tuple[float, ...], share: float) -> bool:
+    """Than this share of the horizon."""
+    return bool(np.diff(times, prepend=0).max() > _ROUNDING * share * times[-1])
+
+
 def with_more_times(source: Source, problem: TracedReachability, solver: Solver) -> FeedbackPolicy | None:
     """None if the kept times are close enough already, or if solving again would cost too much."""
     assert source.times is not None
-    horizon = source.times[-1]
-    widest_now = np.diff(source.times, prepend=0).max()
-    worth_having = horizon * max(1 / ENOUGH_TIMES, _CROWDING / max(1, _room_for_times(source)))
-    if widest_now <= worth_having or np.isclose(widest_now, worth_having, rtol=1e-3):
+    widest_after = _CROWDING / max(1, _room_for_times(source))
+    if not (has_few_times(source) and _has_wider_gap(source.times, widest_after)):
         return None
-    return _solved(source, problem, horizon, solver)
+    return _solved(source, problem, source.times[-1], solver)
 
 
 def as_tube(source: Source, problem: TracedTimeToReach, horizon: float, solver: Solver) -> FeedbackPolicy | None:
@@ -75,7 +85,9 @@ def _solved(source: Source, problem: TracedReachability, horizon: float, solver:
             f"{problem.name}: solving again in RAM, with {count} kept times, to guide the path; "
             "trajectory(refine=False) does without"
         )
-        if answer := solver(guide, MAX_NODE_STEPS, announcement):
+        with collecting_warnings(shown=False):  # the user has had them from the first solve
+            answer = solver(guide, MAX_NODE_STEPS, announcement)
+        if answer:
             return FeedbackPolicy(guide, Source(answer, guide).history)
         count //= 2
     return None

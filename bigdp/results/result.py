@@ -243,3 +243,8 @@ class Result:
         for name, option in options.items():
             if option is not None:
                 raise InputError(f"{name} is given, but does not apply to a {self._source.title}; leave it out.")
+
+
+def origins(result: Result) -> tuple[Source, Solver | None]:
+    """For bigdp's own use: what a result reads from, and what it may solve with."""
+    return result._source, result._solver

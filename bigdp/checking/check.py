@@ -1,0 +1,188 @@
+"""`bigdp.check`: the trials that a result is put to, in order."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bigdp.checking import grid_error, simulation
+from bigdp.checking.edges import EdgeTrials
+from bigdp.checking.findings import Findings
+from bigdp.checking.report import Check
+from bigdp.checking.survey import MANY_AXES, Survey
+from bigdp.checking.trials import Trials
+from bigdp.checking.variants import ending_at
+from bigdp.errors import InputError, collecting_warnings, warn
+from bigdp.methods.in_memory import InMemorySolver
+from bigdp.model import checks
+from bigdp.model.problem import TracedProblem
+from bigdp.model.reachability import TracedReachability
+from bigdp.model.value_iteration import TracedValueIteration
+from bigdp.results.feedback import FeedbackPolicy, GameProblem
+from bigdp.results.guide import has_few_times, with_more_times
+from bigdp.results.result import Result, origins
+from bigdp.results.source import Source
+from bigdp.store.check_record import write_check
+from bigdp.symbolic.evaluate import evaluate, named
+from bigdp.units import parse_bytes
+
+_COMPARED_NODES = 400
+_FINE_ENOUGH = 0.05  # of the set in doubt: with many axes, nobody need know which of them to refine
+_MANY_LOSSES = 0.02
+_MOST_SAMPLES = 10**6
+_PAST_CONVERGENCE = 2  # a coarser grid may take this many times as long to converge
+
+
+def check(
+    result: Result, *, samples: int | None = None, seed: int = 0, memory: int | str | None = None,
+    threads: int | None = None, progress: bool | None = None,
+) -> Check:  # fmt: skip
+    """Estimate how far a result is from the truth, by coarser solves and by simulation. A store keeps the report.
+
+    samples: how many paths to simulate; 0 for none. By default 64 to 1,000, as the solve's own cost allows.
+    seed: for the sampled nodes and states.
+    memory, threads, progress: as in `solve`. By default, those that the result was solved or opened with.
+    """
+    samples = None if samples is None else checks.whole(samples, "samples", at_least=0)
+    if samples and samples > _MOST_SAMPLES:
+        raise InputError(f"samples is {samples}, past the limit of {_MOST_SAMPLES:,}; a few thousand are enough.")
+    rng = np.random.default_rng(checks.whole(seed, "seed", at_least=0))
+    source, problem, solver = _checkable(result)
+    trials = Trials(_with_limits(solver, memory, threads, progress), source.answer.path)
+    with collecting_warnings(shown=False):  # a coarser grid's warnings are not about the user's
+        duration = _duration_solved(source, problem, trials)
+        findings = _measure_errors(source, ending_at(problem, duration), Survey.of(source, rng), trials)
+        if isinstance(problem, GameProblem) and samples != 0:
+            _simulate(findings, problem, duration, samples, trials, rng)
+    report = findings.report()
+    _save(source, report)
+    return report
+
+
+def _checkable(result: Result) -> tuple[Source, TracedProblem, InMemorySolver]:
+    if not isinstance(result, Result):
+        raise InputError(f"result is {checks.shown(result)}, but must be what bigdp.solve or bigdp.open returns.")
+    source, solver = origins(result)
+    if source.problem is None:
+        raise InputError(
+            "A check needs the problem, as a store holds no code. Open it with bigdp.open(store, problem)."
+        )
+    if not source.answer.finished:
+        raise InputError(f"{source.answer.path} is {source.caveat}. Run the solve again to finish it, then check it.")
+    if not isinstance(solver, InMemorySolver):
+        raise InputError(
+            "A check solves the problem again on other grids, which cannot be done for a solve with on_step. Solve it "
+            "on a second grid yourself, and compare."
+        )
+    return source, source.problem, solver
+
+
+def _with_limits(
+    solver: InMemorySolver, memory: int | str | None, threads: int | None, progress: bool | None
+) -> InMemorySolver:
+    return InMemorySolver(
+        solver.memory if memory is None else parse_bytes(memory),
+        solver.threads if threads is None else checks.whole(threads, "threads"),
+        solver.progress if progress is None else checks.flag(progress, "progress"),
+    )
+
+
+def _duration_solved(source: Source, problem: TracedProblem, trials: Trials) -> float:
+    """The horizon or, for a solve that converged long before it, a duration that is safely past convergence."""
+    if source.times is None:
+        return math.inf
+    mark = source.answer.mark
+    if not mark.converged:
+        return source.times[-1]
+    return source.times[-1] * min(1, _PAST_CONVERGENCE * mark.steps / max(1, trials.planned_steps(problem)))
+
+
+def _measure_errors(source: Source, problem: TracedProblem, survey: Survey, trials: Trials) -> Findings:
+    rows = _compared_rows(source, survey)
+    if not len(rows):
+        return Findings(source, survey, 0.0, grid_error.GridError(math.inf, "no sampled node has a finite value"))
+    states = survey.states[rows]
+    scale = float(abs(survey.values[rows]).mean())
+    if isinstance(problem, TracedValueIteration) and _moves_between_nodes(problem, states):
+        return Findings(source, survey, scale, grid_error.GridError(0.0))
+    findings = Findings(source, survey, scale, grid_error.estimate(source, problem, states, scale, trials))
+    if _may_hide_a_set(findings):
+        findings.grid_error = replace(findings.grid_error, error=math.inf, reason="the set may lie between the nodes")
+    coarsest = findings.grid_error.coarsest
+    if coarsest is None or findings.grid_error.reason:
+        return findings
+    if isinstance(problem, GameProblem):  # an MDP's edges are part of its model
+        findings.edge_error = EdgeTrials(coarsest, source.answer.mark.steps, trials).estimate(scale)
+    if source.grid.ndim > 1 and (source.grid.ndim < MANY_AXES or findings.grid_doubt > _FINE_ENOUGH):
+        findings.axes = grid_error.axes_to_refine(problem, coarsest, trials)
+    return findings
+
+
+def _compared_rows(source: Source, survey: Survey) -> np.ndarray:
+    """The surveyed nodes at which to measure the error. If the set shows no edge, those that come nearest to one."""
+    if source.kind != "reachability":
+        return np.flatnonzero(survey.is_inside)[:_COMPARED_NODES]
+    if survey.is_at_edge.any():
+        return np.flatnonzero(survey.is_at_edge)[:_COMPARED_NODES]
+    return abs(survey.values).argsort()[: min(_COMPARED_NODES, len(survey.values) // 10 + 1)]
+
+
+def _may_hide_a_set(findings: Findings) -> bool:
+    """Whether no edge was found, although the values come within their error, or half a cell, of zero."""
+    source, survey = findings.source, findings.survey
+    if source.kind != "reachability" or survey.is_at_edge.any():
+        return False
+    return bool(abs(survey.values).min() < findings.grid_error.error + source.history.change_per_cell / 2)
+
+
+def _moves_between_nodes(problem: TracedValueIteration, states: np.ndarray) -> bool:
+    """Whether every successor of these nodes is a node. The grid is then the MDP's own states, and costs nothing."""
+    grid = problem.grid
+    inputs = named("x", states.T[:, :, None]) | named("a", problem.actions.T)
+    for _, successor in problem.outcomes:
+        for axis, coordinate in enumerate(evaluate(successor, inputs)):
+            position = (coordinate - grid.lower[axis]) / grid.spacing[axis]
+            if not np.allclose(position, np.rint(position), rtol=0, atol=1e-6):
+                return False
+    return True
+
+
+def _simulate(
+    findings: Findings, problem: GameProblem, duration: float, samples: int | None, trials: Trials,
+    rng: np.random.Generator,
+) -> None:  # fmt: skip
+    source, survey = findings.source, findings.survey
+    policy = FeedbackPolicy(problem, source.history)
+    if not policy.tells_who_wins:
+        findings.no_paths = "the value's sign does not tell who wins, with a running cost, a source or after_step"
+        return
+    if policy.is_forward and policy.is_tube and not policy.is_steady:
+        findings.no_paths = "a forward tube that changes with time has no one policy"
+        return
+    expected = duration if math.isfinite(duration) else float(survey.values[survey.is_inside].max(initial=0))
+    count = samples or simulation.affordable_paths(source, policy, survey, expected)
+    starts = simulation.draw_starts(source, policy, survey, count, rng)
+    if not starts:
+        findings.no_paths = "no sampled state is on the control's side"
+        return
+    trials.say(f"checking: simulating {sum(len(some.states) for some in starts):,} paths")
+    duration = duration if math.isfinite(duration) else simulation.patience(starts)
+    # The solve's steps are short enough for whatever changes with time.
+    longest_step = math.inf if policy.is_steady else duration / max(1, source.answer.mark.steps)
+    findings.losses = simulation.simulate(policy, starts, duration, longest_step)
+    if not isinstance(problem, TracedReachability) or findings.losses.share <= _MANY_LOSSES:
+        return
+    findings.keeps_too_little = has_few_times(source)
+    if source.grid.ndim < MANY_AXES and (guide := with_more_times(source, problem, trials.quiet_solver)):
+        trials.say("checking: simulating them again, as trajectory() would, with more kept times")
+        findings.losses = simulation.simulate(guide, starts, duration, longest_step)
+        findings.is_guided = True
+
+
+def _save(source: Source, report: Check) -> None:
+    if source.answer.path is None:
+        return
+    try:
+        write_check(source.answer, report.to_dict())
+    except OSError as error:
+        warn(f"The check could not be saved in {source.answer.path} ({error.strerror}), so `status` will not show it.")

@@ -1,0 +1,106 @@
+"""The error that comes from the grid's edges, which no refining shows: how a coarse solve changes without them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdp.checking.grid_error import Level, mean_gap
+from bigdp.checking.trials import Trials
+from bigdp.checking.variants import Edge, can_widen, widened, with_settings
+from bigdp.errors import InputError, NumericalError
+from bigdp.model.edges import DEFAULT_RULE
+from bigdp.model.problem import TracedProblem
+from bigdp.model.reachability import TracedReachability
+
+_ALL_WIDER = 0.25  # of an axis, at both ends of all axes at once
+_ONE_WIDER = 1.0  # at one end of one
+_ABOVE_NOISE = 0.5  # of the coarse solve's own error, part of which an edge's smearing is
+_NOTABLE = 0.1  # of the values next to the set's edge, so about a twentieth of a cell
+_TO_BLAME = 0.25  # of the largest change that one edge makes
+_MENDED = 0.25  # a rule that leaves less than this share of the change is worth advising
+_MOST_STEPS = 20  # times the solve's own: dynamics that are this much faster beyond an edge are not meant for there
+
+
+@dataclass(frozen=True)
+class EdgeError:
+    """The mean change near the set's edge, the edges to blame if it is notable, and whether a linear rule mends it."""
+
+    error: float = 0.0
+    edges: tuple[Edge, ...] = ()
+    linear_mends: bool = False
+
+
+class EdgeTrials:
+    """Coarse solves with edges moved out. Where the problem ends at an edge, the edge's rule is changed in its place."""
+
+    def __init__(self, coarse: Level, steps: int, trials: Trials) -> None:
+        self._coarse = coarse
+        self._problem = coarse.problem
+        self._most_steps = _MOST_STEPS * max(steps, 1)
+        self._trials = trials
+        self._rules = edge_rules(coarse.problem)
+
+    def estimate(self, scale: float) -> EdgeError:
+        """`scale` is the size of the values next to the set's edge."""
+        grid = self._problem.grid
+        axes = [axis for axis in range(grid.ndim) if not grid.wraps[axis] and self._rules[axis] != "wall"]
+        edges = [Edge(axis, is_upper) for axis in axes for is_upper in (False, True)]
+        if not edges:
+            return EdgeError()
+        self._trials.say("checking: moving the grid's edges")
+        change = self._change(self._without(edges, _ALL_WIDER))
+        if change <= _ABOVE_NOISE * self._coarse.difference:
+            return EdgeError()
+        if change <= _NOTABLE * scale:
+            return EdgeError(change)
+        return self._traced_to_edges(edges, change)
+
+    def _traced_to_edges(self, edges: list[Edge], change: float) -> EdgeError:
+        values = {edge: self._without([edge], _ONE_WIDER) for edge in edges}
+        changes = {edge: self._change(values[edge]) for edge in edges}
+        worst = max(edges, key=changes.__getitem__)
+        blamed = tuple(edge for edge in edges if changes[edge] >= _TO_BLAME * changes[worst])
+        linear_mends = False
+        if self._has_rules and self._rules[worst.axis] != "linear" and can_widen(self._problem, worst.axis):
+            linear = self._solved(self._with_rules(self._problem, {edge.axis: "linear" for edge in blamed}))
+            linear_mends = linear is not None and mean_gap(linear, values[worst]) < _MENDED * changes[worst]
+        return EdgeError(max(change, changes[worst]), blamed, linear_mends)
+
+    def _change(self, values: np.ndarray) -> float:
+        return mean_gap(values, self._coarse.values)
+
+    def _without(self, edges: Sequence[Edge], share: float) -> np.ndarray:
+        """The coarse values, with these edges moved out by a share of their axes, or else under another rule."""
+        movable = [edge for edge in edges if can_widen(self._problem, edge.axis)]
+        for moved in (movable, []):
+            others = {edge.axis: self._other_rule(edge.axis) for edge in edges if edge not in moved}
+            values = self._solved(self._with_rules(widened(self._problem, moved, share), others))
+            if values is not None:
+                return values
+        return self._coarse.values
+
+    @property
+    def _has_rules(self) -> bool:
+        return isinstance(self._problem, TracedReachability)
+
+    def _other_rule(self, axis: int) -> str:
+        return DEFAULT_RULE if self._rules[axis] == "linear" else "linear"
+
+    def _with_rules(self, problem: TracedProblem, rules: dict[int, str]) -> TracedProblem:
+        if not rules or not self._has_rules:
+            return problem
+        return with_settings(problem, edges=tuple(rules.get(axis, rule) for axis, rule in enumerate(self._rules)))
+
+    def _solved(self, problem: TracedProblem) -> np.ndarray | None:
+        """None if it cannot be solved: beyond the user's grid, the dynamics may be undefined or unbounded."""
+        most_steps = self._most_steps if self._has_rules else np.inf  # a plan of sweeps gives only their limit
+        try:
+            return self._trials.values(problem, self._coarse.states, most_steps)
+        except (InputError, NumericalError):
+            return None
+
+
+def edge_rules(problem: TracedProblem) -> tuple[str, ...]:
+    named = problem.settings.edges if isinstance(problem, TracedReachability) else ()
+    return named or (DEFAULT_RULE,) * problem.grid.ndim

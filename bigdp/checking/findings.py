@@ -1,0 +1,140 @@
+"""From what the trials measured to a verdict and advice."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bigdp.checking.edges import EdgeError
+from bigdp.checking.grid_error import GridError, is_first_order
+from bigdp.checking.report import Check, Verdict
+from bigdp.checking.simulation import Losses
+from bigdp.checking.survey import Survey
+from bigdp.model.reachability import DEFAULT_SCHEME
+from bigdp.results.guide import ENOUGH_TIMES
+from bigdp.results.source import Source
+
+# The most that may be in doubt, or lose in simulation, for each verdict.
+_SOUND = 0.05
+_ROUGH = 0.25
+_WORTH_ADVICE = 0.02
+
+
+@dataclass
+class Findings:
+    """What a check has measured so far.
+
+    scale: the typical size of the values where the error is measured.
+    axes: those that would gain most from more nodes, if that was tried.
+    no_paths: why nothing was simulated, if it was not.
+    keeps_too_little: whether paths lost when they were steered by kept times that are far apart.
+    is_guided: whether `losses` are those of a second try, with more times.
+    """
+
+    source: Source
+    survey: Survey
+    scale: float
+    grid_error: GridError
+    edge_error: EdgeError = field(default_factory=EdgeError)
+    axes: list[int] = field(default_factory=list)
+    losses: Losses | None = None
+    no_paths: str = ""
+    keeps_too_little: bool = False
+    is_guided: bool = False
+
+    @property
+    def error(self) -> float:
+        unconverged = self.source.answer.mark.details.get("error_bound") or 0.0
+        return math.hypot(self.grid_error.error, self.edge_error.error) + unconverged
+
+    @property
+    def grid_doubt(self) -> float:
+        """The share of the answer that the spacing alone puts in doubt."""
+        return self._doubt(self.grid_error.error)
+
+    def _doubt(self, error: float) -> float:
+        """The share of the set on the wrong side or, where there is no level to misplace, the relative error."""
+        if error in (0, math.inf):
+            return error
+        if self.source.kind != "reachability":
+            return error / self.scale if self.scale else math.inf
+        # Too few nodes may lie within a small error of zero, so they are counted in a wider band, pro rata.
+        band = max(error, self.scale) if self.survey.is_at_edge.any() else error
+        values = self.survey.values
+        missed = self.grid_error.too_high * np.mean((values > 0) & (values <= band)) * error / band
+        claimed = (1 - self.grid_error.too_high) * np.mean((values <= 0) & (values > -band)) * error / band
+        volume = self.survey.is_inside.mean() + missed - claimed
+        return float((missed + claimed) / max(volume, 1 / len(values)))
+
+    def report(self) -> Check:
+        source, losses = self.source, self.losses
+        has_level = source.kind == "reachability"
+        return Check(
+            name=source.name,
+            kind=source.kind,
+            verdict=self._verdict(),
+            error=self.error,
+            doubtful=self._doubt(self.error) if has_level else self.grid_error.disputed,
+            failures=losses.share if losses else None,
+            failure_bound=losses.bound if losses else None,
+            samples=losses.paths if losses else 0,
+            margin=losses.margin if losses and has_level else None,
+            edges=[edge.name(source.grid) for edge in self.edge_error.edges],
+            advice=[*self._on_convergence(), *self._on_edges(), *self._on_spacing(), *self._on_paths()],
+        )
+
+    def _verdict(self) -> Verdict:
+        doubt = max(self._doubt(self.error), self.grid_error.disputed or 0)
+        blames_policy = self.keeps_too_little and not self.is_guided
+        if self.losses and not blames_policy:
+            doubt = max(doubt, self.losses.share)
+        if doubt > _ROUGH:
+            return "not to be trusted"
+        return "rough" if doubt > _SOUND or self.edge_error.edges or self.source.caveat else "sound"
+
+    def _on_convergence(self) -> list[str]:
+        return ["The solve has not converged: raise max_iterations."] if self.source.caveat else []
+
+    def _on_edges(self) -> list[str]:
+        grid, edges = self.source.grid, self.edge_error.edges
+        if not edges:
+            return []
+        advice = f"Widen the grid past {', and '.join(edge.name(grid) for edge in edges)}: what lies beyond matters."
+        if self.edge_error.linear_mends:
+            rules = {grid.names[edge.axis]: "linear" for edge in edges}
+            return [f"{advice} Or give edges={rules}, which agreed with a wider grid."]
+        if self.source.kind == "reachability":
+            return [f"{advice} If leaving the grid is a loss, say so with edges='wall'."]
+        return [advice]
+
+    def _on_spacing(self) -> list[str]:
+        grid = self.source.grid
+        is_lopsided = 0 < len(self.axes) < grid.ndim
+        if self.grid_doubt <= (_WORTH_ADVICE if is_lopsided else _SOUND):
+            return []
+        advice = []
+        assert self.source.problem is not None
+        if self.source.kind == "reachability" and is_first_order(self.source.problem):
+            advice.append(f"Use scheme='{DEFAULT_SCHEME}': a first-order scheme smears the set.")
+        if self.grid_error.reason:
+            return [*advice, f"Refine every axis: the error cannot be told, as {self.grid_error.reason}."]
+        if is_lopsided:
+            names = ", ".join(grid.names[axis] for axis in self.axes)
+            return [*advice, f"Refine {names} first: most of the error comes from there."]
+        return [*advice, "Refine every axis, or fit the grid more closely round the set."]
+
+    def _on_paths(self) -> list[str]:
+        losses = self.losses
+        if losses is None:
+            return [f"No paths were simulated, as {self.no_paths}."] if self.no_paths else []
+        advice = []
+        if self.keeps_too_little:
+            remedy = "or solve with arrival=True" if self.source.settings["tube"] else "evenly spaced"
+            advice.append(f"The result keeps too few times for a good policy: keep {ENOUGH_TIMES} or more, {remedy}.")
+        if losses.share <= _WORTH_ADVICE:
+            return advice
+        if losses.left_grid:
+            advice.append(f"{losses.left_grid} of the losing paths left the grid, where the policy is a guess.")
+        if self.source.kind == "reachability":
+            advice.append(f"Rely only on states whose value is over {losses.margin:.2g} from zero: that is `margin`.")
+        return advice

@@ -1,0 +1,78 @@
+"""The cheaper solves that a check makes, of which it keeps only a few values."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bigdp.checking.survey import last_values
+from bigdp.engine.progress import choose_progress
+from bigdp.errors import InputError
+from bigdp.methods.in_memory import InMemorySolver
+from bigdp.model.problem import Problem, TracedProblem
+from bigdp.results.source import Source
+from bigdp.solve import solve
+from bigdp.store.paths import PROBE_PREFIX
+from bigdp.store.reader import Answer, read_contents
+
+_AMPLE_MEMORY = "1PB"  # for counting steps, which no budget changes
+_WATCHED_NODES = 10**7  # a smaller solve is over before a display of its progress would tell anything
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Solves within the user's limits: in RAM where that fits, and otherwise through a passing store beside `store`."""
+
+    solver: InMemorySolver
+    store: Path | None
+
+    @property
+    def quiet_solver(self) -> InMemorySolver:
+        return replace(self.solver, progress=False)
+
+    def say(self, message: str) -> None:
+        choose_progress(self.solver.progress).say(message)
+
+    def planned_steps(self, problem: TracedProblem) -> int:
+        return replace(self.solver, memory=_AMPLE_MEMORY).plan(problem).steps
+
+    def values(self, problem: TracedProblem, states: np.ndarray, most_steps: float = math.inf) -> np.ndarray:
+        """The last values of this problem at these states."""
+        with self._solved(problem, most_steps) as answer:
+            return last_values(Source(answer, problem), states)
+
+    @contextmanager
+    def _solved(self, problem: TracedProblem, most_steps: float) -> Iterator[Answer]:
+        solver = self.solver if problem.grid.size >= _WATCHED_NODES else self.quiet_solver
+        if answer := solver(problem, most_steps * problem.grid.size):
+            yield answer
+            return
+        if self.planned_steps(problem) > most_steps:
+            raise InputError(f"This trial would take over {most_steps:,} steps.")
+        folder = Path.cwd() if self.store is None else self.store.parent
+        try:
+            scratch = tempfile.TemporaryDirectory(prefix=f"{PROBE_PREFIX}check-", dir=folder)
+        except OSError as error:
+            raise InputError(
+                f"The check's coarser solve does not fit in memory, and {folder} cannot hold a store for it "
+                f"({error.strerror}). Raise `memory`, or make that folder writable."
+            ) from error
+        with scratch:
+            store = Path(scratch.name, "coarser.zarr")
+            solve(_Traced(problem), store=store, memory=solver.memory, threads=solver.threads, progress=solver.progress)
+            yield read_contents(store).answer()
+
+
+class _Traced(Problem):
+    """A problem that has been traced already."""
+
+    def __init__(self, problem: TracedProblem) -> None:
+        self.grid = problem.grid
+        self._problem = problem
+
+    def traced(self) -> TracedProblem:
+        return self._problem

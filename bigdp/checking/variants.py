@@ -1,0 +1,81 @@
+"""The same problem on other grids, and with other settings."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from bigdp.checking.resampled import on_grid, tabulated_axes
+from bigdp.model.fields import Slices
+from bigdp.model.grid import Grid
+from bigdp.model.problem import TracedProblem
+from bigdp.model.reachability import TracedReachability
+from bigdp.model.schemes import SCHEMES
+from bigdp.symbolic.expr import substitute, symbol
+
+_FEWEST_NODES = 3
+
+
+class Edge(NamedTuple):
+    """One end of an axis that does not wrap."""
+
+    axis: int
+    is_upper: bool
+
+    def name(self, grid: Grid) -> str:
+        bound = (grid.upper if self.is_upper else grid.lower)[self.axis]
+        return f"the {'upper' if self.is_upper else 'lower'} edge of {grid.names[self.axis]}, at {bound:g}"
+
+
+def with_settings(problem: TracedProblem, **changes: Any) -> TracedProblem:
+    return replace(problem, settings=replace(problem.settings, **changes))
+
+
+def ending_at(problem: TracedProblem, horizon: float) -> TracedProblem:
+    """Keeping only this time. Steps still land on the others, as they did in the solve."""
+    if not isinstance(problem, TracedReachability):
+        return problem
+    if any(isinstance(field, Slices) for field in problem.fields.values()):
+        return problem
+    stops = sorted(time for time in {*problem.stops, *problem.times} if 0 < time < horizon)
+    return replace(problem, times=(horizon,), stops=tuple(stops))
+
+
+def coarser_shape(problem: TracedProblem, factor: float) -> tuple[int, ...]:
+    """With this many times fewer nodes on every axis that can spare them."""
+    scheme = SCHEMES.get(problem.settings.scheme) if isinstance(problem, TracedReachability) else None
+    fewest = max(_FEWEST_NODES, scheme.halo + 1 if scheme else 0)
+    return tuple(min(count, max(round(count / factor), fewest)) for count in problem.grid.shape)
+
+
+def with_shape(problem: TracedProblem, shape: Sequence[int]) -> TracedProblem:
+    return _on(problem, Grid(**problem.grid.arguments() | {"shape": shape}))
+
+
+def can_widen(problem: TracedProblem, axis: int) -> bool:
+    return not any(axis in tabulated_axes(field) for field in problem.fields.values())
+
+
+def widened(problem: TracedProblem, edges: Iterable[Edge], share: float) -> TracedProblem:
+    """With these edges moved out by a share of their axis, and at least a cell. The old nodes are nodes still."""
+    grid = problem.grid
+    arguments = grid.arguments()
+    for axis, is_upper in edges:
+        cells = max(1, int(share * (grid.shape[axis] - 1)))
+        arguments["shape"][axis] += cells
+        if is_upper:
+            arguments["upper"][axis] += cells * grid.spacing[axis]
+        else:
+            arguments["lower"][axis] -= cells * grid.spacing[axis]
+    return _on(problem, Grid(**arguments))
+
+
+def _on(problem: TracedProblem, grid: Grid) -> TracedProblem:
+    fields: dict[str, Any] = {name: on_grid(field, grid) for name, field in problem.fields.items()}
+    moved = replace(problem, grid=grid, fields=fields)
+    if not isinstance(moved, TracedReachability):
+        return moved
+    # Walls are placed by node number, and must stay where they are.
+    old = problem.grid
+    numbers = {symbol(f"i{k}"): (symbol(f"x{k}") - old.lower[k]) / old.spacing[k] for k in range(old.ndim)}
+    start, postprocess = substitute([moved.start, moved.postprocess], numbers)
+    return replace(moved, start=start, postprocess=postprocess)
