@@ -55,7 +55,8 @@ class Stencil:
     @cached_property
     def _prepared(self) -> tuple[LoopSpec, dict[str, HoistedTable], dict[str, float]]:
         count, rows = len(self.outputs), Rows(self.chunking)
-        roots, tables = hoist(self.outputs if self.change is None else (*self.outputs, self.change), self.grid)
+        roots = self.outputs if self.change is None else (*self.outputs, self.change)
+        roots, tables = hoist(roots, self.grid, self.chunking.dtype)
         tables |= self._edge_tables(roots, rows)
         roots, constants = _lift_constants(roots)
         phases, roots = split(lower(roots, self.chunking.dtype), count)

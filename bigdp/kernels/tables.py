@@ -1,12 +1,13 @@
 """Hoisting: what depends on few axes is worked out beforehand, in float64, and the kernel only looks it up."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bigdp.chunking import MAX_ROW, first_row_axis
+from bigdp.kernels.precision import fragile_parts
 from bigdp.model.grid import Grid
 from bigdp.symbolic.evaluate import Evaluator
 from bigdp.symbolic.expr import CONDITIONS, Expr, axes_of, make, rebuild, select, substitute, symbol, walk
@@ -47,8 +48,27 @@ def table_for(expression: Expr, grid: Grid) -> HoistedTable:
     return HoistedTable(expression, axes, math.prod(grid.shape[axis] for axis in axes))
 
 
-def hoist(roots: Sequence[Expr], grid: Grid) -> tuple[tuple[Expr, ...], dict[str, HoistedTable]]:
-    """The roots in terms of new symbols, and the table for each. The choice depends on the grid's shape alone."""
+def hoist(roots: Sequence[Expr], grid: Grid, dtype: str) -> tuple[tuple[Expr, ...], dict[str, HoistedTable]]:
+    """The roots in terms of new symbols, and the table for each. The choice does not depend on the chunks."""
+    roots = _fold_factors(roots)
+    replacements, tables = _choose_tables(roots, grid, ())
+    if needed := needing_tables(roots, replacements, grid, dtype):
+        replacements, tables = _choose_tables(roots, grid, needed)
+    return substitute(roots, replacements), tables
+
+
+def needing_tables(roots: Sequence[Expr], tabulated: Container[Expr], grid: Grid, dtype: str) -> set[Expr]:
+    """The parts that a kernel of this type cannot work out well enough from the `tabulated` ones."""
+    if dtype == "float64":
+        return set()
+    known = [part for part in walk(roots, is_known) if part.symbols and is_known(part)]
+    return fragile_parts(known, tabulated, grid, lambda part: table_for(part, grid).size)
+
+
+def _choose_tables(
+    roots: Sequence[Expr], grid: Grid, needed: Container[Expr]
+) -> tuple[dict[Expr, Expr], dict[str, HoistedTable]]:
+    """What stands for each part that is `needed` or has a small table, and the tables."""
     tables: dict[str, HoistedTable] = {}
     replacements: dict[Expr, Expr] = {}
 
@@ -59,15 +79,15 @@ def hoist(roots: Sequence[Expr], grid: Grid) -> tuple[tuple[Expr, ...], dict[str
         table = table_for(select(current, 1, 0) if is_condition else current, grid)
         limit = _SMALL if current.op in _CHEAP or is_condition else _LARGE
         limit = min(_TIMED, max(grid.size // 64, MAX_ROW)) if table.timed else limit
-        if table.size > limit or (table.size > MAX_ROW and table.size + sum(t.size for t in tables.values()) > _TOTAL):
+        has_room = table.size <= MAX_ROW or table.size + sum(t.size for t in tables.values()) <= _TOTAL
+        if current not in needed and (table.size > limit or not has_room):
             return False
         name = f"table{len(tables)}"
         tables[name], replacements[current] = table, symbol(name) > 0 if is_condition else symbol(name)
         return True
 
-    roots = _fold_factors(roots)
     walk(roots, is_tabulated)
-    return substitute(roots, replacements), tables
+    return replacements, tables
 
 
 def _fold_factors(roots: Sequence[Expr]) -> tuple[Expr, ...]:

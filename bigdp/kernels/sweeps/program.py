@@ -1,14 +1,14 @@
 """Expressions made ready for a sweep kernel: what depends on few axes, and on few of the actions, is tabulated."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bigdp.chunking import MAX_ROW, Chunking, first_row_axis
 from bigdp.kernels.lowering import lower
-from bigdp.kernels.tables import table_for
+from bigdp.kernels.tables import needing_tables, table_for
 from bigdp.model.grid import Grid
 from bigdp.symbolic.evaluate import evaluate, named
 from bigdp.symbolic.expr import CONDITIONS, Expr, select, substitute, symbol, walk
@@ -73,21 +73,29 @@ class Program:
         return any(self.tables[name].inner if name in self.tables else name == last for name in expression.symbols)
 
     def _hoisted(self, roots: Sequence[Expr]) -> tuple[Expr, ...]:
-        grid, found = self.grid, dict[Expr, Expr]()
+        grid, found = self.grid, self._choose_tables(roots, ())
+        if needed := needing_tables(roots, found, grid, self.dtype):
+            found = self._choose_tables(roots, needed)
+        too_long = {symbol(f"x{k}"): symbol(f"i{k}") * grid.spacing[k] + grid.lower[k] for k in range(grid.ndim)}
+        return substitute(roots, too_long | found)
+
+    def _choose_tables(self, roots: Sequence[Expr], needed: Container[Expr]) -> dict[Expr, Expr]:
+        """Fills `tables` anew, and gives what stands for each tabulated part."""
+        found: dict[Expr, Expr] = {}
+        self.tables.clear()
 
         def is_tabulated(current: Expr) -> bool:
             is_condition = current.op in CONDITIONS
-            table = self._table(select(current, 1, 0) if is_condition else current)
+            table = self._table(select(current, 1, 0) if is_condition else current, current in needed)
             if table is not None:
                 name = f"table{len(self.tables)}"
                 self.tables[name], found[current] = table, symbol(name) > 0 if is_condition else symbol(name)
             return table is not None
 
         walk(roots, is_tabulated)
-        too_long = {symbol(f"x{k}"): symbol(f"i{k}") * grid.spacing[k] + grid.lower[k] for k in range(grid.ndim)}
-        return substitute(roots, too_long | found)
+        return found
 
-    def _table(self, expression: Expr) -> Table | None:
+    def _table(self, expression: Expr, is_needed: bool) -> Table | None:
         names = expression.symbols
         if not names or not all(name[0] in "xia" and name[1:].isdigit() for name in names):
             return None
@@ -95,7 +103,7 @@ class Program:
         layout = table_for(expression, self.grid)
         size, used = layout.size * len(examples), sum(table.size for table in self.tables.values())
         is_states_by_actions = len(layout.axes) == self.grid.ndim and len(examples) > 1
-        is_needed = expression.op == "symbol" and (size <= MAX_ROW or not layout.axes)
+        is_needed |= expression.op == "symbol" and (size <= MAX_ROW or not layout.axes)
         if not is_needed and (is_states_by_actions or size > min(_TABLE_ENTRIES, _ALL_ENTRIES - used)):
             return None
         outer = tuple(axis for axis in layout.axes if axis < self.row_axis)
