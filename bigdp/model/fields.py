@@ -1,5 +1,6 @@
 """Targets, obstacles and warm starts: shapes, functions and arrays, bound to a grid."""
 
+import bisect
 import hashlib
 import inspect
 import itertools
@@ -48,7 +49,8 @@ class ArrayField:
         if len(given) > grid.ndim or any(n not in (1, m) for n, m in zip(self.shape, grid.shape)):
             raise InputError(
                 f"{name} has shape {given}, which does not broadcast to the grid's {grid.shape}. Give it length 1 on "
-                "the axes it does not depend on; for a field that changes in time, give a function f(t, x)."
+                "the axes it does not depend on; only the target or obstacle of a Reachability can have a "
+                "leading axis for time."
             )
         if np.dtype(array.dtype).kind not in "iuf":
             raise InputError(f"{name} holds {array.dtype} values, but must hold real numbers, negative inside.")
@@ -159,6 +161,9 @@ class Slices:
 
     times: Sequence[float]
     fields: Sequence[ArrayField]
+
+    def number_at(self, duration: float) -> int:
+        return min(bisect.bisect_left(self.times, duration), len(self.times) - 1)
 
     def digest(self) -> str:
         return hashlib.sha256(" ".join(field.digest() for field in self.fields).encode()).hexdigest()[:32]

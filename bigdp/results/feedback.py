@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from bigdp.errors import warn
+from bigdp.model.fields import Slices
 from bigdp.model.reachability import TracedReachability
 from bigdp.model.sets import InputSet
 from bigdp.model.time_to_reach import TracedTimeToReach
@@ -186,7 +187,7 @@ def _is_steady(problem: GameProblem) -> bool:
     parts = [*problem.system.rates, *problem.game.control, *problem.game.disturbance, *problem.fields.values()]
     if isinstance(problem, TracedReachability):
         parts += problem.terms.values()
-    return not any(isinstance(part, Expr) and "t" in part.symbols for part in parts)
+    return not any(isinstance(part, Slices) or (isinstance(part, Expr) and "t" in part.symbols) for part in parts)
 
 
 def _by_frame(

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from bigdp.errors import StoreError
-from bigdp.model.fields import ArrayField, Field
+from bigdp.model.fields import ArrayField, Field, Slices
 from bigdp.model.problem import TracedProblem
 from bigdp.model.reachability import start_and_postprocess
 from bigdp.results.interpolate import Interpolator
@@ -68,7 +69,36 @@ class Tabulated:
         return self._nodes.read(0, selections)
 
 
-ReadableField = Formula | Tabulated
+class Sliced:
+    """A field that is an array for each kept time."""
+
+    moves = True
+
+    def __init__(self, slices: Slices, answer: Answer) -> None:
+        self._slices = slices
+        self._numbered = lru_cache(maxsize=2)(lambda number: Tabulated(slices.fields[number], answer))
+        self.axes = self._numbered(0).axes
+
+    def at(self, points: np.ndarray, t: float) -> np.ndarray:
+        return self._holding_at(t).at(points, t)
+
+    def take(self, flat: np.ndarray, t: float) -> np.ndarray:
+        return self._holding_at(t).take(flat, t)
+
+    def read(self, selections: Sequence[Selection], t: float) -> np.ndarray:
+        return self._holding_at(t).read(selections, t)
+
+    def _holding_at(self, t: float) -> Tabulated:
+        return self._numbered(self._slices.number_at(abs(t)))
+
+
+ReadableField = Formula | Tabulated | Sliced
+
+
+def _readable(field: Field | Slices, answer: Answer) -> ReadableField:
+    if isinstance(field, Slices):
+        return Sliced(field, answer)
+    return Formula(field, answer) if isinstance(field, Expr) else Tabulated(field, answer)
 
 
 class ProblemFields:
@@ -76,10 +106,7 @@ class ProblemFields:
 
     def __init__(self, answer: Answer, problem: TracedProblem | None) -> None:
         fields = _stored(answer) if problem is None else problem.fields
-        self.named: dict[str, ReadableField] = {
-            name: Formula(field, answer) if isinstance(field, Expr) else Tabulated(field, answer)
-            for name, field in fields.items()
-        }
+        self.named: dict[str, ReadableField] = {name: _readable(field, answer) for name, field in fields.items()}
         given = [name for name in ("target", "obstacle", "initial") if name in answer.header.identity]
         self.knows_start = bool(fields) and all(name in fields for name in given)
         self._forward = answer.header.description["settings"].get("direction") == "forward"
