@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bigdp.chunking import Chunking, choose_chunking
-from bigdp.engine.context import Outgrown, RunContext
+from bigdp.chunking import choose_chunking
+from bigdp.engine.context import OnStep, Outgrown, RunContext
 from bigdp.engine.disk import check_space, check_writable, measure_speed
 from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.progress import choose_progress
@@ -19,6 +19,7 @@ from bigdp.methods.choose import Method, method_for
 from bigdp.methods.in_memory import InMemorySolver
 from bigdp.model import checks
 from bigdp.model.problem import Problem, TracedProblem, check_problem
+from bigdp.model.reachability import Reachability
 from bigdp.results.noise import warn_of_false_times
 from bigdp.results.result import Result
 from bigdp.store.durable import reporting_failures
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 def solve(
     problem: Problem, *, store: Any = None, memory: int | str | None = None, threads: int | None = None,
     checkpoint_every: float | str | None = None, max_time: float | str | None = None, client: Any = None,
-    progress: bool | None = None, overwrite: bool = False,
+    progress: bool | None = None, overwrite: bool = False, on_step: OnStep | None = None,
 ) -> Result:  # fmt: skip
     """Solve a problem. With a store, the same call again resumes it, or returns at once if it is finished.
 
@@ -47,10 +48,14 @@ def solve(
     client: a dask.distributed Client whose workers share the store's file system.
     progress: None shows a bar on a terminal or in a notebook, and log lines otherwise.
     overwrite: discard what the store holds and start again. If that is cut short, the same call resumes it.
+    on_step: f(duration, values), which is called after each step of a Reachability with a copy of the whole grid. It
+        returns new values, or None to go on from that array. The solve must fit in RAM, and cannot have a store.
     """
     every, limit = _seconds(checkpoint_every, "checkpoint_every"), _seconds(max_time, "max_time")
     watch = Watch(every, limit)
     _check_options(store, memory, threads, progress, overwrite, checkpoint_every=every, max_time=limit, client=client)
+    if on_step is not None:
+        _check_on_step(on_step, problem, store)
     paths = None if store is None else Paths.of(store)
     settings = {"checkpoint_every": every, "max_time": limit, "overwrite": overwrite}
     # A cluster's memory and threads are those of its workers, not of this process.
@@ -81,19 +86,22 @@ def solve(
         with watch.interruptible():
             method = method_for(traced)
         resources = cluster.resources(memory, threads) if cluster else local_resources(memory, threads)
-        plan_inputs = PlanInputs(chunking, resources, paths is not None, cluster is not None, watch.longest_pass)
+        plan_inputs = PlanInputs(
+            chunking, resources, paths is not None, cluster is not None, watch.longest_pass, watched=on_step is not None
+        )
         with watch.interruptible():
             chosen = method.plan(plan_inputs)
-        _check_fit(chosen, paths, resources.memory, chunking)
+        _check_fit(chosen, paths, plan_inputs)
         header = Header(identity, traced.description(), chunking)
         writer = stack.enter_context(open_writer(paths, header, traced.times, overwrite)) if paths else None
-        context = RunContext(header, traced.times, writer, watch, display, cluster)
+        context = RunContext(header, traced.times, writer, watch, display, cluster, on_step)
         settings |= {"memory": resources.memory, "threads": resources.threads, "workers": resources.workers}
         with recording(context, replace(chosen, warnings=tuple(log.messages)), settings, log, problem_warnings):
             _run(method, chosen, plan_inputs, context)
             answer = read_contents(paths.root).answer() if paths else context.answer_in_memory()
             warn_of_false_times(answer, traced, resources.spare)
-    return Result(answer, traced, solver)
+    # What `on_step` did is no part of the problem, so solving that again would give another answer.
+    return Result(answer, traced, solver if on_step is None else None)
 
 
 def plan(
@@ -185,6 +193,21 @@ def _check_options(store: Any, memory: Any, threads: Any, progress: Any, overwri
             raise InputError(f'{name} needs a store, but none is given; add store="result.zarr", or leave {name} out.')
 
 
+def _check_on_step(on_step: Any, problem: Problem, store: Any) -> None:
+    if not callable(on_step):
+        raise InputError(f"on_step is {checks.shown(on_step)}, but must be a function f(time, values).")
+    check_problem(problem)
+    if not isinstance(problem, Reachability):
+        raise InputError(
+            f"on_step applies only to a Reachability, but this is a {type(problem).__name__}; leave it out."
+        )
+    if store is not None:
+        raise InputError(
+            "on_step cannot be used with a store, which could not tell what the function did. Leave the store out and "
+            "save the result with result.export, or write the rule as the problem's after_step."
+        )
+
+
 def _cluster(client: Any, watch: Watch, paths: Paths | None) -> "Cluster | None":
     if client is None or paths is None:
         return None
@@ -193,9 +216,16 @@ def _cluster(client: Any, watch: Watch, paths: Paths | None) -> "Cluster | None"
     return Cluster(client, watch, paths)
 
 
-def _check_fit(chosen: Plan, paths: Paths | None, memory: int, chunking: Chunking) -> None:
+def _check_fit(chosen: Plan, paths: Paths | None, plan_inputs: PlanInputs) -> None:
+    memory, chunking = plan_inputs.resources.memory, plan_inputs.chunking
     if paths is not None:
         check_space(paths, chosen.disk)
+    elif chosen.streamed and plan_inputs.watched:
+        raise InputError(
+            f"This problem does not fit in {format_bytes(memory)} of memory: with on_step it needs over three copies "
+            f"of its grid, of {format_bytes(chunking.grid_bytes)} each. Raise `memory`, or write the rule as the "
+            "problem's after_step, which can stream."
+        )
     elif chosen.streamed:
         raise InputError(
             f"This problem does not fit in {format_bytes(memory)} of memory: one copy of its grid, or each kept time, "

@@ -68,6 +68,16 @@ def uninterrupted(given):
     return np.asarray(bigdp.solve(given, threads=1, memory="16GB", progress=False).values)
 
 
+def arrival_of(result):
+    """The recorded arrival times, whole."""
+    answer = result._source.answer.arrival
+    chunking = answer.header.chunking
+    times = np.empty(chunking.shape, chunking.dtype)
+    for index in range(chunking.count):
+        times[chunking.box(index)] = answer.chunk(0, index, True)
+    return times
+
+
 def files_in(folder):
     """Everything that a store holds, except who last locked it."""
     paths = (path for path in folder.rglob("*") if path.is_file() and path.name != "lock")

@@ -1,7 +1,9 @@
 """One run of a solve: where its results go, and who is watching."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,13 +14,15 @@ from bigdp.engine.watch import Watch
 from bigdp.machine import DiskSpeed
 from bigdp.store.metadata import Header
 from bigdp.store.reader import Answer
-from bigdp.store.record import Snapshot, SolverState
+from bigdp.store.record import COMPANION, Snapshot, SolverState
 from bigdp.store.writer import Writer
 
 if TYPE_CHECKING:
     from bigdp.engine.cluster import Cluster
 
-IO_THREADS = 4
+Buffers = Sequence[np.ndarray]  # a grid in RAM: the bytes of each chunk
+OnStep = Callable[[float, np.ndarray], object]
+_TIMED_WRITES = 16  # before their rate says how long the rest will take
 
 
 class Outgrown(Exception):
@@ -31,20 +35,23 @@ class Outgrown(Exception):
 class RunContext:
     """What a method works with. It starts from `state` and `mark`, and commits until every frame is kept.
 
-    A frame is a kept time or, for an answer without times, the one result.
+    A frame is a kept time or, for an answer without times, the one result. A method may commit a companion with
+    its state: a second grid, of which only the latest values are held.
     """
 
     def __init__(
         self, header: Header, times: tuple[float, ...] | None, writer: Writer | None, watch: Watch,
-        progress: Progress, cluster: "Cluster | None" = None,
+        progress: Progress, cluster: "Cluster | None" = None, on_step: OnStep | None = None,
     ) -> None:  # fmt: skip
         self.header, self.times, self.writer = header, times, writer
         self.watch, self.progress, self.cluster = watch, progress, cluster
+        self.on_step = on_step
         self.chunking = header.chunking
         self.frames = 1 if times is None else len(times)
         self.mark = writer.record.mark if writer else SolverState()
         self.timings = {"compile_seconds": 0.0, "checkpoint_seconds": 0.0}
-        self._in_memory: list[Sequence[np.ndarray]] = []
+        self._in_memory: list[Buffers] = []
+        self._companion_in_memory: Buffers = ()
         watch.commit_cost = DiskSpeed().seconds(0, self.chunking.grid_bytes) if writer else 0.0
 
     @property
@@ -52,18 +59,25 @@ class RunContext:
         return self.writer.record.state if self.writer else None
 
     @property
+    def companion(self) -> Snapshot | None:
+        return self.writer.record.companion if self.writer else None
+
+    @property
     def kept(self) -> int:
         return len(self.writer.record.kept if self.writer else self._in_memory)
 
-    def load_state(self, buffers: Sequence[np.ndarray]) -> None:
-        """Read the last commit into one buffer per chunk."""
-        assert self.writer is not None and self.state is not None
-        files, state = self.writer.files, self.state
+    def load_state(self, buffers: Buffers, snapshot: Snapshot | None = None) -> None:
+        """Read the last commit's state, or another snapshot, into one buffer per chunk."""
+        state = snapshot or self.state
+        assert self.writer is not None and state is not None
+        files = self.writer.files
         with io_threads() as threads:
             for _ in threads.map(lambda index: files.read(state, index, buffers[index]), range(len(buffers))):
                 self.watch.check()
 
-    def commit(self, checksums: np.ndarray | None, mark: SolverState, keep: int = 0) -> None:
+    def commit(
+        self, checksums: np.ndarray | None, mark: SolverState, keep: int = 0, companion: np.ndarray | None = None
+    ) -> None:
         """Commit chunks that are already written, as a checkpoint or as the next `keep` frames.
 
         With no checksums, the values are those of the last commit.
@@ -71,50 +85,63 @@ class RunContext:
         assert self.writer is not None
         for _ in range(max(1, keep)):
             own = self.writer.working_copy(self.watch.check) if checksums is None else checksums
-            self.writer.commit(own, mark, keep > 0)
+            self.writer.commit(own, mark, keep > 0, companion)
             self.mark, checksums = mark, None
             self.watch.committed()
         if self.cluster and self.kept < self.frames and (workers := self.cluster.grown_to()):
             raise Outgrown(workers)
 
-    def commit_resident(self, buffers: Sequence[np.ndarray], mark: SolverState, keep: int = 0) -> None:
+    def commit_resident(self, buffers: Buffers, mark: SolverState, keep: int = 0, companion: Buffers = ()) -> None:
         """The same for chunks in RAM. Without a store, the buffers of the last frame become the answer."""
         if self.writer is None:
             is_last = self.kept + keep == self.frames
             frame = buffers if is_last or not keep else [buffer[: self.chunking.nbytes].copy() for buffer in buffers]
             self._in_memory += [frame] * keep
+            self._companion_in_memory = companion if self.header.has_arrival else ()
             self.mark = mark
             return
         began = time.monotonic()
-        self.commit(self._write(buffers), mark, keep)
+        if self.kept + keep == self.frames and not self.header.has_arrival:
+            companion = ()
+        checksums = self._write(buffers, "", after=len(companion))
+        self.commit(checksums, mark, keep, self._write(companion, COMPANION) if companion else None)
         self.watch.commit_cost = time.monotonic() - began
         self.timings["checkpoint_seconds"] += self.watch.commit_cost
 
-    def between_passes(self, buffers: Sequence[np.ndarray], mark: SolverState, pass_seconds: float) -> None:
+    def between_passes(self, buffers: Buffers, mark: SolverState, pass_seconds: float, companion: Buffers = ()) -> None:
         """For a solve in RAM: checkpoint if one is due, and stop if asked, saving the work if there is time."""
         if self.writer is not None and mark.steps > self.mark.steps:
             must_stop = self.watch.should_save_and_stop(pass_seconds)
             if must_stop or (self.watch.checkpoint_due() and not self.watch.stopping):
-                self.commit_resident(buffers, mark)
+                self.commit_resident(buffers, mark, 0, companion)
             if must_stop:
                 raise self.watch.stop()
         self.watch.check()
 
-    def _write(self, buffers: Sequence[np.ndarray]) -> np.ndarray:
+    def _write(self, buffers: Buffers, prefix: str, after: int = 0) -> np.ndarray:
+        """`after` more chunks have to follow these before the work is safe."""
         assert self.writer is not None
         checksums = np.zeros(len(buffers), np.uint64)
+        write = partial(self.writer.files.write, prefix=prefix)
         with io_threads() as threads:
             began = time.monotonic()
-            for index, checksum in enumerate(threads.map(self.writer.files.write, range(len(buffers)), buffers)):
+            for index, checksum in enumerate(threads.map(write, range(len(buffers)), buffers)):
                 checksums[index] = checksum
-                if index >= 4 * IO_THREADS:
-                    self.watch.check(unless_done_in=(time.monotonic() - began) * (len(buffers) / (index + 1) - 1))
+                if index >= _TIMED_WRITES:
+                    left = len(buffers) + after - (index + 1)
+                    self.watch.check(unless_done_in=(time.monotonic() - began) * left / (index + 1))
         return checksums
 
     def answer_in_memory(self) -> Answer:
-        frames, chunking = self._in_memory, self.chunking
+        answer = self._answer_of(self._in_memory, self.times)
+        if not self._companion_in_memory:
+            return answer
+        return replace(answer, arrival=self._answer_of([self._companion_in_memory], None))
+
+    def _answer_of(self, frames: Sequence[Buffers], times: tuple[float, ...] | None) -> Answer:
+        chunking = self.chunking
 
         def chunk(frame: int, index: int, verify: bool) -> np.ndarray:
             return chunking.view(index, frames[frame][index])
 
-        return Answer(self.header, self.times, len(frames), self.mark, True, None, chunk)
+        return Answer(self.header, times, len(frames), self.mark, True, None, chunk)

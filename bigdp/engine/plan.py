@@ -33,6 +33,7 @@ class PlanInputs:
     stored: bool  # without a store, everything stays in RAM
     clustered: bool  # on a cluster, everything goes through the store
     checkpoint_every: float | None
+    watched: bool = False  # whether `on_step` is handed the grid after every step
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
-from bigdp.errors import InputError, warn
+from bigdp.errors import InputError, collecting_warnings, warn
 from bigdp.model import checks
 from bigdp.model.edges import DEFAULT_RULE, rules_by_axis, within_walls
 from bigdp.model.field_values import FieldProbe, Slopes
@@ -20,6 +20,7 @@ from bigdp.model.schemes import SCHEMES
 from bigdp.model.settings import Settings
 from bigdp.model.system import System, TracedSystem, check_system, trace_system
 from bigdp.model.terms import SIGNATURES, VALUE, check_term, trace_term
+from bigdp.model.time_slices import bind_slices, is_over_time
 from bigdp.symbolic.expr import TIME, ZERO, Expr, maximum, minimum, substitute, symbol
 
 SPLIT = "split"
@@ -44,6 +45,7 @@ class ReachabilitySettings(Settings):
     max_step: float | None = None
     edges: tuple[str, ...] = ()  # a rule for each axis, or none if all have the default
     adversarial: bool = True
+    arrival: bool = False
 
     @property
     def forward(self) -> bool:
@@ -76,7 +78,8 @@ class Reachability(Problem):
     times: the horizon, or the increasing durations to keep.
     tube: count reaching the target at any time within the duration, not just at its end. "freeze" forms the tube by
         never letting a value rise, as hj_reachability and ToolboxLS do.
-    obstacle: a field; states inside it are kept out of the set.
+    obstacle: a field; states inside it are kept out of the set. Like the target, it may be an array with a slice for
+        each of `times`, along its first axis.
     direction: "backward", or "forward" for the states reached from the target.
     scheme: "split" (the default), "upwind1", "eno2", "weno3", "eno3" or "weno5".
     cfl: the time step, as a share of the longest stable one. By default, the scheme's own.
@@ -86,6 +89,7 @@ class Reachability(Problem):
     edges: what lies beyond the axes that do not wrap, for all or in a dict by axis. The value leads "away" from zero,
         goes on "linear", or stays "flat"; or there is a "wall", and the control loses on leaving the grid.
     adversarial: False puts the disturbance on the control's side, as a forward set of all possible states needs.
+    arrival: also record when each node first enters the set, to a fraction of a step. It takes one more grid.
     source: f(t, x, v), which is added to the value's rate of change; `-0.5 * v` discounts.
     running_cost: f(t, x, u, d), which is added to p . dynamics before the inputs are optimised.
     after_step: f(t, x, v), which gives each node's value after each step, after the tube and the obstacle.
@@ -98,7 +102,7 @@ class Reachability(Problem):
         initial: Any = None, tolerance: float | None = None, dtype: Any = "float32",
         source: Callable[..., Any] | None = None, running_cost: Callable[..., Any] | None = None,
         after_step: Callable[..., Any] | None = None, max_step: float | None = None,
-        edges: str | Mapping[Axis, str] = DEFAULT_RULE, adversarial: bool | None = None,
+        edges: str | Mapping[Axis, str] = DEFAULT_RULE, adversarial: bool | None = None, arrival: bool = False,
     ) -> None:  # fmt: skip
         self.system = system
         self.grid = grid
@@ -116,6 +120,7 @@ class Reachability(Problem):
         self.max_step = max_step
         self.edges = edges
         self.adversarial = adversarial
+        self.arrival = arrival
         self.source = source
         self.running_cost = running_cost
         self.after_step = after_step
@@ -155,6 +160,7 @@ class Reachability(Problem):
         self.dtype = checks.dtype(self.dtype)
         self.max_step = None if self.max_step is None else checks.number(self.max_step, "max_step", above=0)
         self.adversarial = None if self.adversarial is None else checks.flag(self.adversarial, "adversarial")
+        self.arrival = _checked_arrival(self.arrival, self.grid)
         rules_by_axis(self.edges, self.grid)
         halo = 1 if self.scheme == SPLIT else SCHEMES[self.scheme].halo
         if min(self.grid.shape) <= halo:
@@ -163,12 +169,24 @@ class Reachability(Problem):
                 f"shape is {list(self.grid.shape)}; add nodes, or use 'upwind1'."
             )
         for name, field in self._given_fields().items():
-            check_field(field, self.grid, name)
+            if self._is_sliced(name):
+                with collecting_warnings(shown=False):
+                    self._bound(name)
+            else:
+                check_field(field, self.grid, name)
         for name in SIGNATURES:
             check_term(getattr(self, name), name)
 
     def _given_fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _FIELDS if name == "target" or getattr(self, name) is not None}
+
+    def _is_sliced(self, name: str) -> bool:
+        return name != "initial" and is_over_time(getattr(self, name), self.grid, self.times)
+
+    def _bound(self, name: str) -> Any:
+        if self._is_sliced(name):
+            return bind_slices(getattr(self, name), self.grid, name, self.times)
+        return bind_field(getattr(self, name), self.grid, name)
 
     def _settings(self) -> ReachabilitySettings:
         edges = rules_by_axis(self.edges, self.grid)
@@ -179,7 +197,7 @@ class Reachability(Problem):
         system = trace_system(self.system, self.grid.ndim)
         settings = self._settings()
         start, postprocess = start_and_postprocess(self._given_fields(), tube=self.tube is True)
-        fields = {name: bind_field(field, self.grid, name) for name, field in self._given_fields().items()}
+        fields = {name: self._bound(name) for name in self._given_fields()}
         functions = {name: function for name in SIGNATURES if (function := getattr(self, name)) is not None}
         terms = {name: trace_term(function, name, system) for name, function in functions.items()}
         if self.tube == "freeze":
@@ -286,6 +304,15 @@ def start_and_postprocess(fields: Container[str], *, tube: bool) -> tuple[Expr, 
     if "obstacle" in fields:
         return maximum(start, -symbol("obstacle")), maximum(postprocess, -symbol("obstacle"))
     return start, postprocess
+
+
+def _checked_arrival(arrival: Any, grid: Grid) -> bool:
+    records = checks.flag(arrival, "arrival")
+    if records and (clashes := [name for name in grid.names if name.casefold() == "arrival"]):
+        raise InputError(
+            f"The grid has an axis named {clashes[0]!r}, as the array of arrival times is. Rename the axis."
+        )
+    return records
 
 
 def _checked_tube(tube: Any) -> bool | Literal["freeze"]:

@@ -21,7 +21,7 @@ from bigdp.errors import StoreError
 from bigdp.store.durable import names_in, retrying_stale
 from bigdp.store.mapping import map_file
 from bigdp.store.paths import Paths
-from bigdp.store.record import Snapshot
+from bigdp.store.record import COMPANION, Snapshot
 
 BLOCK = 4096
 TEMPORARY, SPARE = ".tmp", ".spare"
@@ -97,6 +97,9 @@ class ChunkFiles:
 
     def kept_path(self, frame: int, index: int) -> Path:
         return self.paths.value / ".".join(map(str, ("c", *[frame] * self.has_times, *self.chunking.position(index))))
+
+    def arrival_path(self, index: int) -> Path:
+        return self.paths.arrival / ".".join(map(str, ("c", *self.chunking.position(index))))
 
     def write(self, index: int, buffer: np.ndarray, prefix: str = "") -> int:
         """Write one working chunk durably, and return its checksum."""
@@ -192,6 +195,8 @@ class ChunkFiles:
         kept = [] if snapshot.frame is None else [self.kept_path(snapshot.frame, index)]
         yield from kept
         yield self.working_path(index, snapshot.checksums[index], snapshot.prefix)
+        if snapshot.prefix == COMPANION and self.paths.arrival.is_dir():
+            yield self.arrival_path(index)  # second, since it is out of date once times are appended
         yield from kept  # a kept chunk moves just after its commit, perhaps while we look
 
     def _check_size(self, path: Path, size: int) -> None:

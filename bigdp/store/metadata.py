@@ -5,8 +5,10 @@ import json
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,11 @@ class Header:
     @property
     def grid(self) -> Grid:
         return Grid(**self.description["grid"])
+
+    @property
+    def has_arrival(self) -> bool:
+        """Whether the finished store has an array of arrival times beside the values."""
+        return self.identity.get("arrival") is True
 
     @property
     def fingerprint(self) -> str:
@@ -139,19 +146,31 @@ def write_value_array(paths: Paths, header: Header, times: tuple[float, ...] | N
     """Make the values visible to zarr and xarray: the last step of a solve."""
     grid, chunking = header.grid, header.chunking
     shape, chunk, names = chunking.shape, chunking.chunk, grid.names
+    renamed = " ".join(name for name in coordinate_names(grid) if name not in grid.names)
+    attributes = {"coordinates": renamed} if renamed else {}
+    if header.has_arrival:
+        content = _array(shape, chunk, chunking.dtype, names, attributes)
+        durable.write_file(paths.arrival / METADATA, content, paths.work)
     if times is not None:
         _write_coordinate(paths, "time", "time", len(times), np.array(times).__getitem__)
         shape, chunk, names = (len(times), *shape), (1, *chunk), ("time", *names)
-    renamed = " ".join(name for name in coordinate_names(grid) if name not in grid.names)
-    content = _array(shape, chunk, chunking.dtype, names, {"coordinates": renamed} if renamed else {})
-    durable.write_file(paths.value / METADATA, content, paths.work)
+    durable.write_file(paths.value / METADATA, _array(shape, chunk, chunking.dtype, names, attributes), paths.work)
+
+
+def array_folders(paths: Paths) -> list[Path]:
+    """Where the store's results are. In a store without arrival times, a folder of that name is not bigdp's."""
+    with suppress(StoreError):
+        if read_header(paths).has_arrival:
+            return [paths.value, paths.arrival]
+    return [paths.value]
 
 
 def hide_value_array(paths: Paths) -> None:
     """Undo `write_value_array`, also in the summary that zarr.consolidate_metadata may have added since."""
-    (paths.value / METADATA).unlink(missing_ok=True)
-    if paths.value.is_dir():
-        durable.sync(paths.value)
+    for folder in array_folders(paths):
+        (folder / METADATA).unlink(missing_ok=True)
+        if folder.is_dir():
+            durable.sync(folder)
     try:
         root = dict(json.loads(durable.read_file(paths.root / METADATA)))
     except _UNREADABLE:

@@ -28,6 +28,11 @@ class Paths:
         """The kept times. Its metadata is written last, so other readers see no array until the solve is finished."""
         return self.root / "value"
 
+    @cached_property
+    def arrival(self) -> Path:
+        """The arrival times, if the problem records them. Their chunks move here when the last time is kept."""
+        return self.root / "arrival"
+
     @property
     def work(self) -> Path:
         """Everything that is bigdp's own. It is a zarr group, so that zarr does not warn of stray files."""

@@ -2,9 +2,9 @@
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from bigdp.store.chunks import ChunkFiles, aligned_buffer
 from bigdp.store.lock import is_locked
 from bigdp.store.metadata import Header, check_version, coordinate_faults, read_header
 from bigdp.store.paths import METADATA, Paths
-from bigdp.store.record import Record, SolverState, read_record
+from bigdp.store.record import Record, Snapshot, SolverState, read_record
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Answer:
     # (frame, chunk number, verify) -> the chunk, shaped like its box. On disk it is a mapping that lasts as long as
     # any view of it; its size is always checked, and its checksum on request, which reads all of it.
     chunk: Callable[[int, int, bool], np.ndarray]
+    arrival: "Answer | None" = None  # one frame of durations, if the problem records them and the solve is finished
 
 
 @dataclass(frozen=True)
@@ -48,19 +49,35 @@ class Contents:
         return ChunkFiles(self.paths, self.header.chunking, self.record.times is not None)
 
     def answer(self) -> Answer:
-        files, kept, times = self.files, self.record.kept, self.record.times
-        seen = [self.stamp]
+        record = self.record
+        times = None if record.times is None else record.times[: len(record.kept)]
+        chunks = self._chunk_reader(record.kept)
+        answer = Answer(self.header, times, len(record.kept), record.mark, self.finished, self.paths.root, chunks)
+        if not (record.complete and record.companion):  # until then, each commit writes over the last one's
+            return answer
+        arrival = replace(answer, times=None, frames=1, chunk=self._chunk_reader([record.companion]))
+        return replace(answer, arrival=arrival)
+
+    def _chunk_reader(self, frames: Sequence[Snapshot]) -> Callable[[int, int, bool], np.ndarray]:
+        files, seen = self.files, [self.stamp]
 
         def chunk(frame: int, index: int, verify: bool) -> np.ndarray:
             try:
-                return files.chunking.view(index, files.map(kept[frame], index, verify=verify))
+                return files.chunking.view(index, files.map(frames[frame], index, verify=verify))
+            except StoreError:
+                if frames[frame] is self.record.companion:
+                    self._check_not_extended()
+                raise
             finally:
                 if (stamp := _stamp(self.paths)) != seen[0]:
                     self._check_not_overwritten()
                     seen[0] = stamp
 
-        finished_times = None if times is None else times[: len(kept)]
-        return Answer(self.header, finished_times, len(kept), self.record.mark, self.finished, self.paths.root, chunk)
+        return chunk
+
+    def _check_not_extended(self) -> None:
+        if read_record(self.paths).times != self.record.times:
+            raise StoreError(f"{self.paths.root} has gained later times since this result was opened; open it again.")
 
     def _check_not_overwritten(self) -> None:
         """Chunks are read when they are needed, and by then the same files may hold another problem's values."""
@@ -70,7 +87,7 @@ class Contents:
             raise StoreError(f"{self.paths.root} has been overwritten since this result was opened; open it again.")
 
     def check_sizes(self) -> None:
-        for snapshot in filter(None, (*self.record.kept, self.record.checkpoint)):
+        for snapshot in self.record.snapshots:
             self.files.check_sizes(snapshot)
 
 
@@ -97,7 +114,7 @@ def read_contents(store: Any) -> Contents:
     if paths.is_blank():
         raise StoreError(f"{paths.root} is unfinished and holds nothing yet; run its solve.")
     stamp, header, record = _stamp(paths), read_header(paths), read_record(paths)
-    if any(len(s.checksums) != header.chunking.count for s in (*record.kept, record.checkpoint) if s):
+    if any(len(s.checksums) != header.chunking.count for s in record.snapshots):
         raise StoreError(f"{paths.record} does not fit the store's chunks. Restore the store from a copy.")
     return Contents(paths, header, record, record.complete and (paths.value / METADATA).exists(), stamp)
 
@@ -154,7 +171,7 @@ def verify(store: Any) -> tuple[int, list[str]]:
     buffer = aligned_buffer(files.chunking.nbytes)  # a mapping would turn a bad sector into SIGBUS
     times = record.times if contents.finished else None
     checked, faults = 0, list(map(str, coordinate_faults(contents.paths, contents.header.grid, times)))
-    for snapshot in filter(None, (*record.kept, record.checkpoint)):
+    for snapshot in record.snapshots:
         found = []
         for index in range(len(snapshot.checksums)):
             try:

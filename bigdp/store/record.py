@@ -12,6 +12,8 @@ from bigdp.errors import StoreError
 from bigdp.store.durable import read_file
 from bigdp.store.paths import Paths
 
+COMPANION = "companion-"  # the prefix of its working chunks
+
 
 @dataclass(frozen=True)
 class SolverState:
@@ -40,6 +42,7 @@ class Record:
     mark: SolverState = SolverState()
     kept: tuple[Snapshot, ...] = ()
     checkpoint: Snapshot | None = None  # later than the last kept time
+    companion: Snapshot | None = None  # a second grid that goes with the state; only its latest values are held
 
     @property
     def frames(self) -> int:
@@ -54,6 +57,15 @@ class Record:
         """What a solve resumes from."""
         return self.checkpoint or (self.kept[-1] if self.kept else None)
 
+    @property
+    def working(self) -> list[Snapshot]:
+        """Those that the next commit replaces."""
+        return [snapshot for snapshot in (self.checkpoint, self.companion) if snapshot]
+
+    @property
+    def snapshots(self) -> list[Snapshot]:
+        return [*self.kept, *self.working]
+
     def encode(self) -> bytes:
         body = {
             "times": self.times,
@@ -61,6 +73,8 @@ class Record:
             "kept": [_pack(snapshot) for snapshot in self.kept],
             "checkpoint": self.checkpoint and _pack(self.checkpoint),
         }
+        if self.companion:
+            body["companion"] = _pack(self.companion)
         return json.dumps({"checksum": _checksum(body), **body}, indent=1).encode()
 
 
@@ -72,8 +86,8 @@ def _pack(snapshot: Snapshot) -> str:
     return base64.b64encode(snapshot.checksums.astype("<u8").tobytes()).decode()
 
 
-def _unpack(text: str, frame: int | None) -> Snapshot:
-    return Snapshot(np.frombuffer(base64.b64decode(text), "<u8"), frame)
+def _unpack(text: str, frame: int | None, prefix: str = "") -> Snapshot:
+    return Snapshot(np.frombuffer(base64.b64decode(text), "<u8"), frame, prefix)
 
 
 def read_record(paths: Paths) -> Record:
@@ -86,6 +100,7 @@ def read_record(paths: Paths) -> Record:
             SolverState(**body["mark"]),
             tuple(_unpack(text, frame) for frame, text in enumerate(body["kept"])),
             body["checkpoint"] and _unpack(body["checkpoint"], None),
+            _unpack(body["companion"], None, COMPANION) if "companion" in body else None,
         )
     except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise StoreError(

@@ -23,6 +23,7 @@ from bigdp.store.chunks import TEMPORARY, ChunkFiles, aligned_buffer
 from bigdp.store.lock import is_locked, locked
 from bigdp.store.metadata import (
     Header,
+    array_folders,
     check_version,
     coordinate_names,
     hide_value_array,
@@ -32,7 +33,7 @@ from bigdp.store.metadata import (
 )
 from bigdp.store.paths import PROBE_PREFIX, Paths
 from bigdp.store.reader import Contents, read_contents, read_run_record, verify
-from bigdp.store.record import Record, Snapshot, SolverState
+from bigdp.store.record import COMPANION, Record, Snapshot, SolverState
 
 Times = tuple[float, ...] | None
 _STOPPING_SECONDS = 1.0  # for deleting files on the way out; a whole grid of them can take far longer
@@ -136,7 +137,7 @@ def _clear(paths: Paths) -> None:
     names = ["time"]
     with suppress(StoreError):
         names += coordinate_names(read_header(paths).grid)
-    for folder in (paths.value, paths.chunks, *(paths.root / name for name in names)):
+    for folder in (*array_folders(paths), paths.chunks, *(paths.root / name for name in names)):
         durable.remove_tree(folder)
     paths.run_record.unlink(missing_ok=True)
     durable.sync(paths.root)
@@ -162,12 +163,22 @@ class Writer:
         self.files.retire(list(self.paths.chunks.glob("field-*")))  # a killed run's; this one makes its own
         self.retire_unused()
 
-    def commit(self, checksums: np.ndarray, mark: SolverState, keep: bool = False) -> None:
-        """Make these working chunks the state to resume from and, if `keep`, the next kept time."""
+    def commit(
+        self, checksums: np.ndarray, mark: SolverState, keep: bool = False, companion: np.ndarray | None = None
+    ) -> None:
+        """Make these working chunks the state to resume from and, if `keep`, the next kept time.
+
+        Unless a new `companion` is given, the last one stands. Only arrival times outlast the solve.
+        """
         old, checksums = self.record, np.array(checksums, dtype=np.uint64)
         kept = old.kept + (Snapshot(checksums, len(old.kept)),) * keep
+        record = Record(old.times, mark, kept, None if keep else Snapshot(checksums), old.companion)
+        if companion is not None:
+            record = replace(record, companion=Snapshot(np.array(companion, np.uint64), prefix=COMPANION))
+        if record.complete and not self.header.has_arrival:
+            record = replace(record, companion=None)
         durable.sync(self.paths.chunks)
-        self._write_record(Record(old.times, mark, kept, None if keep else Snapshot(checksums)))
+        self._write_record(record)
         self._publish()
         self.retire_unused()
 
@@ -189,7 +200,7 @@ class Writer:
                 path.unlink(missing_ok=True)
         self.files.retire(path for path in unused if not path.suffix and not path.name.startswith("field-"))
         self.files.find_spares()
-        self.files.committed = [self.record.checkpoint] if self.record.checkpoint else []
+        self.files.committed = self.record.working
 
     def finish(self) -> None:
         assert self.record.complete
@@ -215,9 +226,11 @@ class Writer:
         durable.write_file(self.paths.run_record, json.dumps(run, indent=1).encode(), self.paths.work)
 
     def _needed(self) -> set[str]:
-        checkpoint = self.record.checkpoint
-        checksums = () if checkpoint is None else checkpoint.checksums
-        return {self.files.working_path(index, checksum).name for index, checksum in enumerate(checksums)}
+        return {
+            self.files.working_path(index, checksum, snapshot.prefix).name
+            for snapshot in self.record.working
+            for index, checksum in enumerate(snapshot.checksums)
+        }
 
     def _write_record(self, record: Record) -> None:
         durable.write_file(self.paths.record, record.encode(), self.paths.work)
@@ -234,3 +247,14 @@ class Writer:
             durable.sync(self.paths.value)
             durable.sync(self.paths.chunks)
         self._published = len(self.record.kept)
+        if self.record.complete and self.record.companion:
+            self._publish_arrival(self.record.companion)
+
+    def _publish_arrival(self, arrival: Snapshot) -> None:
+        """A working chunk replaces any that an earlier horizon left there; one that is gone has moved already."""
+        durable.make_folder(self.paths.arrival)
+        for index, checksum in enumerate(arrival.checksums):
+            with suppress(FileNotFoundError):
+                os.replace(self.files.working_path(index, checksum, arrival.prefix), self.files.arrival_path(index))
+        durable.sync(self.paths.arrival)
+        durable.sync(self.paths.chunks)

@@ -111,6 +111,12 @@ def test_the_least_budget_of_a_worker_gives_the_same(client, store, monkeypatch)
     assert "1 stage per pass" in read_status(store)["last_run"]["plan"]["strategy"]
 
 
+def test_arrival_times_are_those_of_one_machine(client, store):
+    given = cases.problem([0.1, 0.3], arrival=True)
+    expected = cases.arrival_of(bigdp.solve(given, threads=1, progress=False))
+    assert same_bits(cases.arrival_of(solve(given, store, client)), expected)
+
+
 def test_array_fields_reach_the_workers_through_the_store(client, store):
     target, obstacle = np.random.default_rng(0).normal(size=(2, 16, 48))
     given = cases.problem(target=target, obstacle=obstacle + 2)

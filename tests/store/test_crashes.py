@@ -24,8 +24,8 @@ def crash_images(monkeypatch, top, action):
     """Each comes with the steps that a commit had reported as safe by then."""
     safe, commit = [0], Writer.commit
 
-    def noting_commit(writer, checksums, mark, keep=False):
-        commit(writer, checksums, mark, keep)
+    def noting_commit(writer, checksums, mark, *more):
+        commit(writer, checksums, mark, *more)
         safe[0] = mark.steps
 
     recorder = power_cut.Recorder(top, lambda: safe[0])
@@ -40,6 +40,7 @@ def crash_images(monkeypatch, top, action):
 def check_all(monkeypatch, images, top, given, mode, earlier=None, **options):
     """`earlier` are the values of the finished store that the solve began with."""
     expected = cases.uninterrupted(given)
+    arrival = cases.arrival_of(bigdp.solve(given, threads=1, progress=False)) if given.arrival else None
     cases.prepare_once(monkeypatch, given)
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     store = top / "s.zarr"
@@ -52,8 +53,10 @@ def check_all(monkeypatch, images, top, given, mode, earlier=None, **options):
             assert len(list(store.glob("value/c.*"))) == 8 * len(shown) == 8 * len(read_times(store))
         if safe:
             assert read_status(store)["steps_done"] >= safe
-        assert same_bits(cases.solve(given, store, mode, **options).values, expected)
-        assert verify(store) == (8 * len(expected), [])
+        result = cases.solve(given, store, mode, **options)
+        assert same_bits(result.values, expected)
+        assert not given.arrival or same_bits(cases.arrival_of(result), arrival)
+        assert verify(store) == (8 * (len(expected) + given.arrival), [])
         assert read_status(store)["state"] == "finished"
 
 
@@ -78,6 +81,13 @@ def test_appending_times_resumes_from_any_crash(monkeypatch, tmp_path, mode, tol
     cases.budget(mode)
     images = crash_images(monkeypatch, tmp_path, lambda: cases.solve(given, tmp_path / "s.zarr", mode))
     check_all(monkeypatch, images, tmp_path, given, mode, earlier)
+
+
+def test_arrival_times_resume_from_any_crash_as_times_are_appended(monkeypatch, tmp_path):
+    earlier = np.asarray(cases.solve(cases.problem([0.02], arrival=True), tmp_path / "s.zarr").values)
+    given = cases.problem([0.02, 0.04], arrival=True)
+    images = crash_images(monkeypatch, tmp_path, lambda: cases.solve(given, tmp_path / "s.zarr"))
+    check_all(monkeypatch, images, tmp_path, given, "in RAM", earlier)
 
 
 def test_overwriting_resumes_from_any_crash(monkeypatch, tmp_path):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigdp.engine.stepping.chunk_grid import ChunkGrid, Reach
-from bigdp.engine.stepping.workload import STATE, Stage, Step, Update, Workload
+from bigdp.engine.stepping.workload import STATE, STEPPED, TRACKED, Stage, Step, Update, Workload
 from bigdp.kernels.kernel import Call
 
 Layer = int | str  # a grid of values: a stage's output, by its position in the pass, or an input, by name
@@ -45,6 +45,14 @@ class Link(NamedTuple):
     reach: Reach
 
 
+class Place(NamedTuple):
+    """Where a stage of a pass comes from: stage `number` of the span's run number `run`, or else a start."""
+
+    is_tracker: bool
+    run: int | None = None
+    number: int = 0
+
+
 def partial_name(number: int) -> str:
     """The name of a stage's output while it waits on disk for a later pass of its step."""
     return f"stage{number + 1}"
@@ -56,31 +64,41 @@ class Dataflow:
     def __init__(self, work: Workload, chunk_grid: ChunkGrid, span: Span) -> None:
         self.chunk_grid, self.span = chunk_grid, span
         self.stages: list[Stage] = []
+        self.places: list[Place] = []
         self.links: list[tuple[Link, ...]] = []
         self.outputs: dict[str, int] = {}  # what the pass leaves behind, and the position that makes it
-        self.step_ends: list[int] = []  # the positions that give a step's new value
+        self.step_ends: dict[str, list[int]] = {name: [] for name in work.carried}  # where each step renews them
         if span.starts:
-            self.outputs[STATE] = self._append(work.start, {})
-        for run in span.runs:
-            self._append_run(work.cycle[run.phase], run.numbers)
+            self.outputs[STATE] = self._append(work.start, Place(False), {})
+            if work.tracker:
+                self.outputs[TRACKED] = self._append(work.tracker.start, Place(True), {STATE: self.outputs[STATE]})
+        for run in range(len(span.runs)):
+            self._append_run(work, run)
 
-    def _append(self, stage: Stage, layers: dict[Layer, Layer]) -> int:
+    def _append(self, stage: Stage, place: Place, layers: dict[Layer, Layer]) -> int:
         links = (Link(layers.get(x.source, x.source), self.chunk_grid.reach(x.halo)) for x in stage.reads)
         self.stages.append(stage)
+        self.places.append(place)
         self.links.append(tuple(links))
         return len(self.stages) - 1
 
-    def _append_run(self, stages: tuple[Stage, ...], numbers: range) -> None:
+    def _append_run(self, work: Workload, run: int) -> None:
+        phase, numbers = self.span.runs[run]
+        stages = work.cycle[phase]
         layers: dict[Layer, Layer] = {number: partial_name(number) for number in range(numbers.start)}
         layers.update(self.outputs.items())
         positions = {}
         for number in numbers:
-            layers[number] = positions[number] = self._append(stages[number], layers)
-        if numbers.stop == len(stages):
-            self.outputs[STATE] = positions[numbers[-1]]
-            self.step_ends.append(self.outputs[STATE])
-        read_later = {read.source for stage in stages[numbers.stop :] for read in stage.reads}
-        self.outputs |= {partial_name(number): positions[number] for number in numbers if number in read_later}
+            layers[number] = positions[number] = self._append(stages[number], Place(False, run, number), layers)
+        if numbers.stop < len(stages):
+            read_later = {read.source for stage in stages[numbers.stop :] for read in stage.reads}
+            self.outputs |= {partial_name(number): positions[number] for number in numbers if number in read_later}
+            return
+        layers[STEPPED] = self.outputs[STATE] = positions[numbers[-1]]
+        if work.tracker:
+            self.outputs[TRACKED] = self._append(work.tracker.step, Place(True, run), layers)
+        for name, ends in self.step_ends.items():
+            ends.append(self.outputs[name])
 
     @cached_property
     def inputs(self) -> tuple[str, ...]:
@@ -111,17 +129,31 @@ class Arithmetic:
     """What the stages of a pass compute. There is one of `steps` for each of the span's runs."""
 
     update: Update
-    span: Span
+    tracking: Update | None
+    places: Sequence[Place]
     steps: Sequence[Step]
 
-    def _stages(self) -> list[tuple[Step, int]]:
-        return [(step, number) for step, run in zip(self.steps, self.span.runs) for number in run.numbers]
+    @staticmethod
+    def of(work: Workload, update: Update, flow: Dataflow, steps: Sequence[Step]) -> "Arithmetic":
+        return Arithmetic(update, work.tracker.update if work.tracker else None, flow.places, steps)
+
+    def compile(self) -> None:
+        self.update.compile()
+        if self.tracking:
+            self.tracking.compile()
 
     def calls(self) -> list[Call]:
-        start = [self.update.start_call()] if self.span.starts else []
-        return start + [self.update.call(step, number) for step, number in self._stages()]
+        return [
+            self._update(place).start_call() if place.run is None
+            else self._update(place).call(self.steps[place.run], place.number)
+            for place in self.places
+        ]  # fmt: skip
 
     def failure(self, position: int, node: tuple[int, ...]) -> Exception:
-        if self.span.starts and position == 0:
-            return self.update.start_failure(node)
-        return self.update.failure(*self._stages()[position - self.span.starts], node)
+        place = self.places[position]
+        if place.run is None:
+            return self._update(place).start_failure(node)
+        return self._update(place).failure(self.steps[place.run], place.number, node)
+
+    def _update(self, place: Place) -> Update:
+        return self.tracking if place.is_tracker and self.tracking else self.update

@@ -8,7 +8,7 @@ from bigdp.engine.plan import DiskSpeed, Plan, PlanInputs
 from bigdp.engine.stepping.dataflow import Dataflow, Span
 from bigdp.engine.stepping.planner import choose_schedule, grid_seconds, moving_seconds
 from bigdp.engine.stepping.schedule import Schedule, Traffic, traffic
-from bigdp.engine.stepping.workload import STATE, Workload
+from bigdp.engine.stepping.workload import Workload
 from bigdp.engine.thread_pool import pieces_per_chunk
 from bigdp.engine.watch import checkpoint_interval
 
@@ -23,7 +23,9 @@ def plan_steps(work: Workload, plan_inputs: PlanInputs) -> Plan:
     if schedule.streamed:
         cpu_seconds += moving_seconds(moved, plan_inputs)
     batch = schedule.traversal.batch
-    small_files = 8 * sum(chunking.shape) + 16 * chunking.count * len(work.steps) + 2000 * (len(chunking.shape) + 6)
+    small_files = (
+        8 * sum(chunking.shape) + 16 * chunking.count * (len(work.steps) + 1) + 2000 * (len(chunking.shape) + 6)
+    )
     return Plan(
         nodes=math.prod(chunking.shape),
         steps=sum(work.steps),
@@ -51,17 +53,22 @@ def _resident(work: Workload, schedule: Schedule, plan_inputs: PlanInputs) -> tu
     checkpoints = [int(max(0, steps - 1) * step / interval) for steps in work.steps]
     may_checkpoint = [steps > 1 and 2 * steps * step > interval for steps in work.steps]
     grids = max(frame + 1 + may for frame, may in enumerate(may_checkpoint))
+    commits = len(work.steps) + sum(checkpoints)
+    if work.tracker:
+        grids += 2 if len(work.steps) > 1 or any(may_checkpoint) else 1
     compute = work.start.seconds_per_node + sum(work.steps) * work.step_seconds
-    return Traffic(written=len(work.steps) + sum(checkpoints), compute=compute), grids
+    return Traffic(written=commits * len(work.carried), compute=compute), grids
 
 
 def _streamed(work: Workload, schedule: Schedule, plan_inputs: PlanInputs) -> tuple[Traffic, float]:
     pace = schedule.pace
     if pace.divides_steps:
         within_step = max(_grids_within_step(work, schedule, phase, plan_inputs) for phase in range(len(work.cycle)))
-        grids = len(work.steps) + within_step
+        grids = len(work.steps) + within_step + bool(work.tracker)
     else:
         grids = max(frame + 1 + (steps > pace.steps) for frame, steps in enumerate(work.steps))
+        if work.tracker:
+            grids += 2 if len(work.steps) > 1 or work.steps[0] > pace.steps else 1
     if plan_inputs.clustered:
         grids += work.field_copies
     return traffic(work, schedule), grids
@@ -79,7 +86,7 @@ def _grids_within_step(work: Workload, schedule: Schedule, phase: int, plan_inpu
         else:
             growth = _growth(flow, schedule, spent)
         most = max(most, len(waiting) + growth)
-        waiting = (waiting - spent) | (flow.outputs.keys() - {STATE})
+        waiting = (waiting - spent) | (flow.outputs.keys() - set(work.carried))
     return most
 
 

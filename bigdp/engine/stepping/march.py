@@ -11,8 +11,8 @@ from bigdp.engine.plan import Plan
 from bigdp.engine.stepping.resident import Resident
 from bigdp.engine.stepping.schedule import Schedule, pass_lengths
 from bigdp.engine.stepping.streamed import Streamed
-from bigdp.engine.stepping.window import open_window
-from bigdp.engine.stepping.workload import Step, Timeline, Update, Workload
+from bigdp.engine.stepping.window import Changes, open_window
+from bigdp.engine.stepping.workload import STATE, TRACKED, Step, Timeline, Update, Workload
 from bigdp.store.record import SolverState
 
 
@@ -30,7 +30,7 @@ def march(plan: Plan, context: RunContext, work: Workload, update: Update, timel
             upcoming = timeline.steps(frame, mark.details.get("duration", 0.0))
             numbered = (replace(step, number=number) for number, step in enumerate(upcoming, mark.steps))
             for steps, is_last in _passes(numbered, left, plan.schedule):
-                mark = _advance(stepper, steps, mark, context, work.tolerance)
+                mark = _advance(stepper, steps, mark, context, work)
                 stepper.commit_if_due(mark, context.frames - frame if mark.converged else int(is_last))
                 if mark.converged:
                     return
@@ -43,6 +43,8 @@ def _stepper(plan: Plan, context: RunContext, work: Workload, update: Update, st
     began = time.monotonic()
     with context.watch.interruptible():
         update.compile()
+        if work.tracker:
+            work.tracker.update.compile()
     window = stack.enter_context(open_window(context.chunking, schedule.slots, plan.threads))
     context.timings["compile_seconds"] = time.monotonic() - began
     if schedule.streamed:
@@ -67,13 +69,25 @@ def _passes(steps: Iterator[Step], expected: int, schedule: Schedule) -> Iterato
 
 
 def _advance(
-    stepper: Resident | Streamed, steps: list[Step], mark: SolverState, context: RunContext, tolerance: float | None
+    stepper: Resident | Streamed, steps: list[Step], mark: SolverState, context: RunContext, work: Workload
 ) -> SolverState:
     changes = stepper.advance(steps, lambda share: context.progress.update(mark.steps + share * len(steps)))
-    if not steps:
-        return mark
-    rates = [change / (step.end - step.start) for step, change in zip(steps, changes)]
-    settled = [k for k, step in enumerate(steps) if tolerance and step.tests_convergence and rates[k] < tolerance]
-    if settled and settled[0] + 1 < len(steps):  # so that the answer does not depend on the length of a pass
-        return _advance(stepper, steps[: settled[0] + 1], mark, context, tolerance)
-    return replace(mark, steps=mark.steps + len(steps), converged=bool(settled), details={"duration": steps[-1].end})
+    after = _state_after(mark, steps, changes, work)
+    if (taken := after.steps - mark.steps) < len(steps):  # so that the answer does not depend on the length of a pass
+        return _advance(stepper, steps[:taken], mark, context, work)
+    return after
+
+
+def _state_after(mark: SolverState, steps: list[Step], changes: Changes, work: Workload) -> SolverState:
+    """After these steps, or after the first of them at which the solve can stop."""
+    details, has_stopped = dict(mark.details), work.tracker.has_stopped if work.tracker else None
+    for k, step in enumerate(steps):
+        details["duration"] = step.end
+        stops = False
+        if has_stopped:
+            stops, details["front"] = has_stopped(step, float(changes[TRACKED][k]), dict(details.get("front", {})))
+        if work.tolerance and step.tests_convergence:
+            stops = stops or changes[STATE][k] / (step.end - step.start) < work.tolerance
+        if stops:
+            return replace(mark, steps=step.number + 1, converged=True, details=details)
+    return replace(mark, steps=mark.steps + len(steps), details=details)

@@ -13,15 +13,10 @@ from bigdp.engine.stepping.dataflow import Arithmetic, Dataflow
 from bigdp.engine.stepping.schedule import Schedule
 from bigdp.engine.stepping.wavefront import Traversal, Wavefront
 from bigdp.engine.stepping.window import Outcome, Reader, Window, open_window
-from bigdp.engine.stepping.workload import STATE
 from bigdp.errors import StoreError
 from bigdp.model.fields import ArrayField
 from bigdp.store.chunks import ChunkFiles
 from bigdp.store.record import Snapshot
-
-
-def file_prefix(output: str) -> str:
-    return "" if output == STATE else f"{output}-"
 
 
 def field_reader(field: ArrayField, chunking: Chunking) -> Reader:
@@ -42,6 +37,7 @@ class Pass:
     flow: Dataflow
     files: ChunkFiles
     inputs: Mapping[str, Snapshot | ArrayField]
+    prefixes: Mapping[str, str]  # of the files of each output
 
     def readers(self) -> dict[str, Reader]:
         return {
@@ -52,7 +48,7 @@ class Pass:
 
     def run(self, tile: Tile, window: Window, readers: Mapping[str, Reader], tick: Callable[[float], None]) -> Outcome:
         outcome = Outcome.empty(self.flow)
-        writers = {name: partial(self.files.write, prefix=file_prefix(name)) for name in self.flow.outputs}
+        writers = {name: partial(self.files.write, prefix=prefix) for name, prefix in self.prefixes.items()}
         for wavefront in self._wavefronts(tile):
             outcome.merge(window.run(wavefront, self.arithmetic, readers, writers, tick))
         return outcome
@@ -83,7 +79,7 @@ def run_on_worker(shared: tuple[Pass, Path], tile: Tile) -> Outcome:
             raise StoreError(f"This pass is over, or this worker cannot see the store: {lease} is not there.")
 
     tick(0)
-    work.arithmetic.update.compile()
+    work.arithmetic.compile()
     work.files.find_spares()
     with open_window(work.files.chunking, work.schedule.slots, work.threads) as window:
         return work.run(tile, window, work.readers(), tick)

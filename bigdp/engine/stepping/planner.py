@@ -11,7 +11,7 @@ from bigdp.engine.stepping.chunk_grid import ChunkGrid
 from bigdp.engine.stepping.dataflow import START, Dataflow, Run, Span
 from bigdp.engine.stepping.schedule import Pace, Schedule, Traffic, traffic
 from bigdp.engine.stepping.wavefront import Traversal, Wavefront
-from bigdp.engine.stepping.workload import STATE, Stage, Workload
+from bigdp.engine.stepping.workload import Stage, Workload
 from bigdp.engine.thread_pool import least_batch
 from bigdp.machine import this_machine
 
@@ -21,6 +21,7 @@ _HALOS_PER_RUN = (8, 4, 2, 1)  # stages with a halo between chunks, in a pass th
 _BATCH_NODES = 2**19  # for each thread; below this, the wait at the end of a batch shows
 _WIDE_BATCH_NODES = 2**23  # chunks in one batch share their neighbours while those are in the cache
 _BLOCKS_PER_THREAD = 4  # in a batch of a stage that splits only into whole blocks
+_HANDED_GRIDS = 2  # the array that `on_step` is given, and one that it returns
 _CACHE_BYTES = 2**24
 _BOOKKEEPING = 150  # bytes for each chunk of each layer of a wavefront
 _WRITE_BEHIND_BYTES = 2**29
@@ -64,8 +65,9 @@ class _Planner:
 
     def _overhead(self, pace: Pace) -> int:
         """Memory besides the pool. A wavefront is kept for each phase, and one more while it is made."""
-        work, stages = self.work, pace.stages + 1
-        layers = stages + 2 + len(work.step_fields)
+        work = self.work
+        stages = pace.stages + 1 + (pace.steps + 1 if work.tracker else 0)
+        layers = stages + 1 + len(work.carried) + len(work.step_fields)
         bookkeeping = (len(work.cycle) + 1) * layers * self.chunking.count * _BOOKKEEPING
         threads = self.plan_inputs.resources.threads
         scratch = threads * work.thread_bytes + this_machine().io_threads_for(threads) * work.reading_bytes
@@ -92,15 +94,17 @@ class _Planner:
     def resident(self) -> Schedule | None:
         """Everything in RAM. The new values take the slots of the old as the window moves, so one grid and a bit do."""
         work, count, chunking = self.work, self.chunking.count, self.chunking
-        held = frozenset({STATE, *work.step_fields})
+        held = frozenset({*work.carried, *work.step_fields})
         copies = 0 if self.plan_inputs.stored else (len(work.steps) - 1) * count * (chunking.nbytes + 4096)
+        if self.plan_inputs.watched:
+            copies += _HANDED_GRIDS * chunking.grid_bytes
         if len(held) * chunking.grid_bytes + copies > self.plan_inputs.resources.spare:
             return None
         for steps, traversal in self._resident_options():
             pace = Pace.whole(work, steps)
             spans = [Span.of_steps(work, phase, length) for phase in self.phases for length in {1, steps}]
             slots = max(self._peak(flow, self.uncut, traversal, held) for flow in self._flows([START, *spans]))
-            window = (slots - count) * chunking.nbytes
+            window = (slots - len(work.carried) * count) * chunking.nbytes
             slots += len(work.step_fields) * count
             memory = pool_bytes(chunking, slots) + self._overhead(pace) + copies
             if memory <= self.plan_inputs.resources.spare and (steps == 1 or window <= _CACHE_BYTES):
@@ -110,7 +114,7 @@ class _Planner:
     def _resident_options(self) -> Iterator[tuple[int, Traversal]]:
         """Best first. Several steps in a pass pay while their window stays in the cache."""
         # A step cannot be taken back in RAM, so each is tested for convergence before the next.
-        choices = [1] if self.work.tolerance is not None else self._step_choices()
+        choices = [1] if self.work.may_stop_early or self.plan_inputs.watched else self._step_choices()
         if self.chunking.grid_bytes <= _CACHE_BYTES // 2:
             yield choices[-1], Traversal(self.chunking.count)
         yield from ((steps, Traversal(self.batch)) for steps in (8, 4, 2) if steps in choices)

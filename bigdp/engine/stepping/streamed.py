@@ -7,12 +7,12 @@ import numpy as np
 from bigdp.engine.context import RunContext
 from bigdp.engine.stepping.dataflow import START, Arithmetic, Dataflow, Span
 from bigdp.engine.stepping.forecast import last_readers
-from bigdp.engine.stepping.passes import Pass, field_reader, file_prefix, run_on_worker
+from bigdp.engine.stepping.passes import Pass, field_reader, run_on_worker
 from bigdp.engine.stepping.schedule import Schedule
-from bigdp.engine.stepping.window import Outcome, Reader, Window
-from bigdp.engine.stepping.workload import STATE, Step, Update, Workload
+from bigdp.engine.stepping.window import Changes, Outcome, Reader, Window
+from bigdp.engine.stepping.workload import Step, Update, Workload
 from bigdp.model.fields import ArrayField
-from bigdp.store.record import Snapshot, SolverState
+from bigdp.store.record import COMPANION, Snapshot, SolverState
 
 Report = Callable[[float], None]
 
@@ -34,7 +34,8 @@ class Streamed:
         self._threads, self._files = threads, context.writer.files
         self._fields: dict[str, ArrayField] = {}
         self._inputs: dict[str, Snapshot | ArrayField] = {}
-        self._latest: Snapshot | None = None
+        self._latest: dict[str, Snapshot] = {}
+        self._prefixes = dict(zip(work.carried, ("", COMPANION)))
 
     def use_fields(self, fields: Mapping[str, ArrayField]) -> None:
         for name, field in fields.items():
@@ -56,27 +57,27 @@ class Streamed:
             self._context.watch.check()
         return Snapshot(checksums, prefix=prefix)
 
-    def advance(self, steps: Sequence[Step], report: Report) -> np.ndarray:
-        """Go on from the last commit, without committing. Returns the largest change in each step."""
-        if self._latest is not None:  # an advance that went too far
+    def advance(self, steps: Sequence[Step], report: Report) -> Changes:
+        """Go on from the last commit, without committing."""
+        if self._latest:  # an advance that went too far
             assert self._context.writer is not None
             self._context.writer.retire_unused()
         starts = self._context.state is None
         if self._schedule.pace.divides_steps and steps:
             if starts:
                 made, _ = self._pass(self._flow(START), [], {}, set(), lambda share: None)
-                self._context.commit(made[STATE].checksums, self._context.mark)
+                self._commit(made, self._context.mark, 0)
             made, changes = self._step_in_parts(steps[0], report)
         else:
             span = Span.of_steps(self._work, steps[0].number if steps else 0, len(steps), starts)
             made, changes = self._pass(self._flow(span), steps, {}, set(), report)
-        self._latest = made[STATE]
+        self._latest = made
         return changes
 
     def _flow(self, span: Span) -> Dataflow:
         return Dataflow(self._work, self._schedule.chunk_grid, span)
 
-    def _step_in_parts(self, step: Step, report: Report) -> tuple[dict[str, Snapshot], np.ndarray]:
+    def _step_in_parts(self, step: Step, report: Report) -> tuple[dict[str, Snapshot], Changes]:
         """The stages that a later pass reads wait on disk until then. They are never committed."""
         runs = self._schedule.pace.runs[step.number % len(self._work.cycle)]
         flows = [self._flow(Span((run,))) for run in runs]
@@ -91,30 +92,33 @@ class Streamed:
 
     def commit_if_due(self, mark: SolverState, keep: int) -> None:
         """Accept the last `advance`."""
-        assert self._latest is not None
-        self._context.commit(self._latest.checksums, mark, keep)
-        self._latest = None
+        self._commit(self._latest, mark, keep)
+        self._latest = {}
         if self._context.kept < self._context.frames:
             self._context.watch.check()
 
+    def _commit(self, made: Mapping[str, Snapshot], mark: SolverState, keep: int) -> None:
+        state, *companion = (made[name].checksums for name in self._work.carried)
+        self._context.commit(state, mark, keep, *companion)
+
     def _pass(
         self, flow: Dataflow, steps: Sequence[Step], waiting: Mapping[str, Snapshot], spent: set[str], report: Report
-    ) -> tuple[dict[str, Snapshot], np.ndarray]:
+    ) -> tuple[dict[str, Snapshot], Changes]:
         """The outputs, and the largest change in each step that ends. No later pass reads the `spent` inputs."""
         inputs = {**self._inputs, **waiting}
-        if self._context.state is not None:
-            inputs[STATE] = self._context.state
-        arithmetic = Arithmetic(self._update, flow.span, steps)
-        work = Pass(self._schedule, self._threads, arithmetic, flow, self._files, inputs)
+        committed = zip(self._work.carried, (self._context.state, self._context.companion))
+        inputs |= {name: snapshot for name, snapshot in committed if snapshot}
+        prefixes = {name: self._prefixes.get(name, f"{name}-") for name in flow.outputs}
+        arithmetic = Arithmetic.of(self._work, self._update, flow, steps)
+        work = Pass(self._schedule, self._threads, arithmetic, flow, self._files, inputs, prefixes)
         if self._context.cluster:
             outcome = self._on_cluster(work, report)
         else:
             outcome = self._here(work, {name: waiting[name] for name in spent}, report)
         made = {
-            name: Snapshot(np.array(outcome.in_order(name), np.uint64), prefix=file_prefix(name))
-            for name in flow.outputs
+            name: Snapshot(np.array(outcome.in_order(name), np.uint64), prefix=prefixes[name]) for name in flow.outputs
         }
-        return made, outcome.changes[flow.step_ends]
+        return made, outcome.step_changes(flow)
 
     def _here(self, work: Pass, spent: Mapping[str, Snapshot], report: Report) -> Outcome:
         assert self._window is not None

@@ -20,6 +20,7 @@ from bigdp.engine.thread_pool import Batch, NotFinite, ThreadPool
 Reader = Callable[[int, np.ndarray], None]  # (chunk, buffer)
 Writer = Callable[[int, np.ndarray], int]  # (chunk, buffer) -> checksum
 _NODES_PER_CALL = 2**25  # between looks at the clock and at signals
+Changes = dict[str, np.ndarray]  # for each carried grid, its largest change in each step
 
 
 @dataclass
@@ -37,6 +38,9 @@ class Outcome:
         self.changes = np.maximum(self.changes, part.changes)
         for name, chunks in part.outputs.items():
             self.outputs[name].update(chunks)
+
+    def step_changes(self, flow: Dataflow) -> Changes:
+        return {name: self.changes[ends] for name, ends in flow.step_ends.items()}
 
     def in_order(self, name: str) -> list[int]:
         chunks = self.outputs[name]

@@ -1,14 +1,16 @@
 """What a time-stepping method tells the engine."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 from bigdp.kernels.kernel import Call
 from bigdp.model.fields import ArrayField
 
 STATE = "state"  # the value before the step
+STEPPED = "stepped"  # the value after it, which only a tracker reads
+TRACKED = "tracked"  # a tracker's own grid, before the step
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,24 @@ class Stage:
     blocks: int | None = None  # the most pieces that a chunk can usefully be split in, if there is a limit
 
 
+# Given a step, the largest change in it and its own JSON notes so far: whether to stop there, and its new notes.
+StopTest = Callable[[Step, float, dict[str, Any]], tuple[bool, dict[str, Any]]]
+
+
+@dataclass(frozen=True)
+class Tracker:
+    """A second grid that is carried from step to step. It follows the value and has no effect on it.
+
+    `start` makes it from STATE. `step` runs after each step, and may read STATE, STEPPED and TRACKED.
+    """
+
+    start: Stage
+    step: Stage
+    update: "Update"  # its `step` is stage number 0
+    is_answer: bool = False  # the solve keeps this grid, and the value only in checkpoints
+    has_stopped: StopTest | None = None  # judges the change that `step` returns
+
+
 @dataclass(frozen=True)
 class Workload:
     """The shape and cost of a solve.
@@ -56,6 +76,18 @@ class Workload:
     tolerance: float | None  # stop once no value changes faster
     field_copies: int = 0  # grids that the fields take when a cluster needs them in the store
     reading_bytes: int = 0  # that each I/O thread takes to read a chunk of a field
+    tracker: Tracker | None = None
+
+    @property
+    def carried(self) -> tuple[str, ...]:
+        """The grids that one step leaves to the next: the one that is kept, then any companion."""
+        if self.tracker is None:
+            return (STATE,)
+        return (TRACKED, STATE) if self.tracker.is_answer else (STATE, TRACKED)
+
+    @property
+    def may_stop_early(self) -> bool:
+        return self.tolerance is not None or bool(self.tracker and self.tracker.has_stopped)
 
     @cached_property
     def stages(self) -> tuple[Stage, ...]:
@@ -75,7 +107,8 @@ class Workload:
     @property
     def step_seconds(self) -> float:
         """For each node in the average step, on one thread."""
-        return sum(stage.seconds_per_node for stage in self.stages) / len(self.cycle)
+        tracking = self.tracker.step.seconds_per_node if self.tracker else 0.0
+        return sum(stage.seconds_per_node for stage in self.stages) / len(self.cycle) + tracking
 
     @property
     def fewest_blocks(self) -> int | None:

@@ -9,6 +9,7 @@ from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.stepping.forecast import plan_steps
 from bigdp.engine.stepping.march import march
 from bigdp.engine.stepping.workload import Step, Workload
+from bigdp.methods.reachability.arrival import Front, arrival_tracker
 from bigdp.methods.reachability.edge_check import warn_of_edges
 from bigdp.methods.reachability.runge_kutta import RungeKuttaStep
 from bigdp.methods.reachability.split.step import SplitStep
@@ -24,8 +25,11 @@ _TABLE_NODES = 2**17
 
 
 class ReachabilityMethod:
-    def __init__(self, problem: TracedReachability) -> None:
+    """With a `front`, the answer is the grid of arrival times in place of the values."""
+
+    def __init__(self, problem: TracedReachability, front: Front | None = None) -> None:
         self._problem = problem
+        self._front = front
         self._expressions: dict[str, Expr] = {}
         self._arrays: dict[str, ArrayField | Slices] = {}
         for name, field in problem.fields.items():
@@ -46,14 +50,18 @@ class ReachabilityMethod:
 
     def run(self, plan: Plan, context: RunContext) -> None:
         march(plan, context, self._workload(context.chunking), self._update(context.chunking), self)
-        warn_of_doubtful_stop(self._problem, context.mark)
-        warn_of_edges(self._problem, context)
+        if self._front is None:  # these judge the kept values
+            warn_of_doubtful_stop(self._problem, context.mark)
+            warn_of_edges(self._problem, context)
 
     def steps(self, frame: int, after: float) -> Iterator[Step]:
         return self._time_grid.steps(frame, after)
 
     def fields(self, frame: int) -> Mapping[str, ArrayField]:
-        return {name: x.fields[frame] if isinstance(x, Slices) else x for name, x in self._arrays.items()}
+        duration = self._problem.times[frame]
+        return {
+            name: x.fields[x.number_at(duration)] if isinstance(x, Slices) else x for name, x in self._arrays.items()
+        }
 
     def _update(self, chunking: Chunking) -> ReachabilityUpdate:
         if chunking not in self._updates:
@@ -66,6 +74,7 @@ class ReachabilityMethod:
         update = self._update(chunking)
         # A block on its way in may be float64, and mapped as well as copied.
         blocks = [field.read_overhead + 16 * min(field.size, chunking.nodes) for field in self.fields(0).values()]
+        records_arrival = self._problem.settings.arrival or self._front is not None
         return Workload(
             start=update.start,
             cycle=update.cycle,
@@ -77,4 +86,5 @@ class ReachabilityMethod:
             tolerance=working_tolerance(self._problem),
             field_copies=len(self._arrays),
             reading_bytes=max(blocks, default=0),
+            tracker=arrival_tracker(self._problem.grid, chunking, self._front) if records_arrival else None,
         )

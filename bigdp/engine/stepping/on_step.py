@@ -1,0 +1,54 @@
+"""Handing the grid to the user's `on_step` function between steps."""
+
+import math
+
+import numpy as np
+
+from bigdp.engine.context import Buffers, OnStep
+from bigdp.errors import InputError, NumericalError
+from bigdp.model import checks
+from bigdp.store.metadata import Header
+
+
+def hand_over(on_step: OnStep, duration: float, header: Header, buffers: Buffers, measures: bool) -> float:
+    """Call it on a copy, which it may keep, and take back what it returns or edits in place.
+
+    If the solve `measures` changes, the result is the largest that the function made, and otherwise 0.
+    """
+    chunking = header.chunking
+    values = np.empty(chunking.shape, chunking.dtype)
+    chunks = [(chunking.box(index), chunking.view(index, buffer)) for index, buffer in enumerate(buffers)]
+    for box, chunk in chunks:
+        values[box] = chunk
+    returned = on_step(duration, values)
+    if returned is not None:
+        values = _checked(returned, chunking.shape)
+    change = 0.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        for box, chunk in chunks:
+            if measures:
+                change = max(change, float(np.abs(values[box] - chunk).max()))
+            chunk[...] = values[box]
+            if not math.isfinite(chunk.min() + 0.0 * chunk.max()):  # quicker than a mask of the chunk
+                raise _not_finite(duration, header, box, chunk)
+    return change
+
+
+def _checked(returned: object, shape: tuple[int, ...]) -> np.ndarray:
+    values = np.asarray(returned) if hasattr(returned, "shape") else None
+    if values is None or values.shape != shape or values.dtype.kind not in "iuf":
+        found = checks.shown(returned) if values is None else f"a {values.dtype} array of shape {values.shape}"
+        raise InputError(
+            f"on_step returned {found}, but must return None, or an array of real numbers with the grid's shape "
+            f"{shape}."
+        )
+    return values
+
+
+def _not_finite(duration: float, header: Header, box: tuple[slice, ...], chunk: np.ndarray) -> NumericalError:
+    inside = np.argwhere(~np.isfinite(chunk))[0]
+    state = header.grid.state_text(tuple(part.start + int(k) for part, k in zip(box, inside)))
+    return NumericalError(
+        f"on_step gave NaN or infinity at duration {duration:.6g}, state ({state}). Every value must be finite; for "
+        "a state that is ruled out, use a large number."
+    )
