@@ -49,6 +49,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    if name == "odp":  # loaded on first use, as few programs need it
-        return _importlib.import_module("bigdp.odp")
+    if name in ("odp", "hj"):  # loaded on first use, as few programs need them, and the second needs JAX
+        return _importlib.import_module(f"bigdp.{name}")
     raise AttributeError(f"module 'bigdp' has no attribute {name!r}")

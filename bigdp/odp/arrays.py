@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from bigdp.model.broadcasts import without_repeats
 from bigdp.model.grid import Grid
 from bigdp.symbolic import operations
 from bigdp.symbolic.evaluate import evaluate, named
@@ -79,7 +80,7 @@ class Surface(Deferred):
 
     def _values(self, key: tuple[Any, ...]) -> np.ndarray:
         spread = [np.broadcast_to(axis, self.shape)[key] for axis in np.ix_(*self.grid.axes)]
-        values = evaluate([self.formula], named("x", map(_without_repeats, spread)))[0]
+        values = evaluate([self.formula], named("x", map(without_repeats, spread)))[0]
         return np.array(np.broadcast_to(values, np.shape(spread[0])), order="C")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -96,23 +97,6 @@ class Surface(Deferred):
         return const(float(value)) if isinstance(value, numbers.Real) else None
 
 
-def _without_repeats(array: Any) -> Any:
-    """With length 1 on the axes that it was broadcast along."""
-    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)] if np.ndim(array) else array
-
-
 def surface(formula: Expr, grid: Grid) -> Any:
     lazy = Surface(formula, grid)
     return lazy if grid.size > PLAIN_NODES else np.asarray(lazy)
-
-
-def compacted(array: Any) -> Any:
-    """A view with length 1 on each axis that the values do not depend on, which the solver then need not read."""
-    if type(array) is not np.ndarray:
-        return array
-    array = _without_repeats(array)
-    for axis in range(array.ndim):
-        first, *others = np.split(array, array.shape[axis], axis)
-        if all(np.array_equal(first, other) for other in others):
-            array = first
-    return array

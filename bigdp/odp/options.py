@@ -9,6 +9,7 @@ import numpy as np
 
 from bigdp.errors import InputError, NumericalError
 from bigdp.model import checks
+from bigdp.model.broadcasts import compacted
 from bigdp.model.grid import Grid
 from bigdp.model.shapes import Shape
 from bigdp.odp import arrays
@@ -56,7 +57,7 @@ def as_field(array: Any, grid: Grid) -> Any:
     """The cheapest form of it that the solver takes."""
     if isinstance(array, arrays.Surface) and array.built is None and array.grid == grid:
         return Shape("surface", lambda _: array.formula)
-    return arrays.compacted(array) if array.shape == grid.shape else array
+    return compacted(array) if array.shape == grid.shape else array
 
 
 def as_result(shape: tuple[int, ...], dtype: Any, read: Callable[[tuple[Any, ...]], Any], run: dict[str, Any]) -> Any:

@@ -11,11 +11,11 @@ import numpy as np
 from bigdp.errors import InputError, warn
 from bigdp.methods.reachability.rate_bound import RateBound
 from bigdp.model import checks
+from bigdp.model.broadcasts import compacted
 from bigdp.model.fields import ArrayField, Slices, bind_field
 from bigdp.model.grid import Grid
 from bigdp.model.reachability import Reachability, ReachabilitySettings, TracedReachability
 from bigdp.odp import options
-from bigdp.odp.arrays import compacted
 from bigdp.odp.grid import native_grid
 from bigdp.odp.modes import Modes, read_modes, start_of
 from bigdp.odp.plots import PlotOptions, visualize_plots
