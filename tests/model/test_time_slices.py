@@ -30,7 +30,8 @@ def test_a_target_that_comes_and_goes_against_the_exact_set():
     values = np.asarray(result.values)
     assert (values[:2] > 0).all()
     np.testing.assert_allclose(values[2:, 30:], [x[30:] - 1.5, x[30:] - 2], atol=0.011)
-    assert result.trajectory([1.8]).reached
+    path = result.trajectory([1.8])
+    assert path.states[-1, 0] == pytest.approx(1, abs=0.05) and path.times[-1] == pytest.approx(0.8, abs=0.05)
 
 
 def test_every_kind_of_array_gives_the_same_in_ram_and_streamed(tmp_path, monkeypatch):

@@ -64,7 +64,7 @@ class SplitStep:
         used = problem.postprocess.symbols | (problem.start.symbols if has_rule else set())
         seen = set(axes_of(problem.postprocess)).union(*(self._axes_of(x) for x in problem.fields if x in used))
         watched = [not seen.isdisjoint(group.axes) for group in self._groups]
-        repeatable = only_bounds(problem.postprocess) and not has_rule and not getattr(problem.settings, "arrival", 0)
+        repeatable = only_bounds(problem.postprocess) and not has_rule and not problem.settings.arrival
         first_end = next((time for time in problem.times if time > 0), 0.0)
         first = (0.0, problem.settings.time_sign * first_end)
         return Rates(self._groups, problem.grid, watched, repeatable, first, self._halves)
