@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from bigdp.chunking import boxes
 from bigdp.errors import InputError, StoreError
 from bigdp.model import checks
 from bigdp.results.mesh import MESH_SUFFIXES, write_mesh
-from bigdp.results.nodes import boxes, check_room
+from bigdp.results.nodes import check_room
 from bigdp.results.section import Section
 from bigdp.results.source import Source
 from bigdp.results.values import Values

@@ -116,19 +116,6 @@ def as_array(nodes: Selection) -> np.ndarray:
     return np.arange(nodes.start, nodes.stop, nodes.step) if isinstance(nodes, range) else nodes
 
 
-def boxes(shape: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:
-    """Boxes of at most `limit` entries (at least one) that tile this shape in C order."""
-    if not shape:
-        yield ()
-        return
-    limit = max(1, limit)
-    cut = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= limit)
-    step = limit // math.prod(shape[cut + 1 :])
-    whole = tuple(slice(0, length) for length in shape[cut + 1 :])
-    for *lead, start in itertools.product(*map(range, shape[:cut]), range(0, shape[cut], step)):
-        yield (*(slice(k, k + 1) for k in lead), slice(start, min(start + step, shape[cut])), *whole)
-
-
 def check_room(size: int, remedy: str) -> None:
     """Refuse an array that would get the process killed."""
     if size < SMALL_GRID_BYTES:

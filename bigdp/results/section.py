@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import psutil
 
+from bigdp.chunking import boxes
 from bigdp.errors import InputError
 from bigdp.model import checks
 from bigdp.model.grid import Grid
 from bigdp.results.interpolate import INFINITE_SHARE
-from bigdp.results.nodes import MAPPED_BYTES, Selection, as_array, boxes, check_room
+from bigdp.results.nodes import MAPPED_BYTES, Selection, as_array, check_room
 from bigdp.results.states import States
 from bigdp.units import format_bytes, parse_bytes
 

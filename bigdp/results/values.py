@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from bigdp.results.nodes import Nodes, boxes, check_room
+from bigdp.chunking import boxes
+from bigdp.results.nodes import Nodes, check_room
 
 _REMEDY = "Index a smaller part of `values`, or use project(), export() or to_xarray(), which stream."
 _BLOCK_NODES = 2**22
