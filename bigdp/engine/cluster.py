@@ -63,6 +63,7 @@ class Cluster:
         self._usable: dict[str, bool] = {}
         self._probes: dict[str, Any] = {}
         self._abandoned: dict[Any, str] = {}  # repeats that lost, and the workers that they still occupy
+        self._demand: distributed.Future | None = None
 
     def resources(self, memory: Any, threads: Any) -> Resources:
         """Check every worker, and find what the least of them has."""
@@ -205,6 +206,9 @@ class Cluster:
         if self._client.status != "running":
             raise ConnectionError(f"the client is {self._client.status}")
         self._present = list(self._client.nthreads())
+        if not self._present and (self._demand is None or self._demand.done()):
+            # An adaptive cluster starts a worker only for a waiting task, and ours are not made until there is one.
+            self._demand = self._client.submit(int, pure=False)
         for worker in self._usable.keys() - self._present:  # another may start at the same address
             del self._usable[worker]
         return self._present
