@@ -5,15 +5,17 @@ import numpy as np
 from bigdp.engine.context import RunContext
 from bigdp.errors import warn
 from bigdp.methods.reachability.sample_paths import STEPS_ACROSS, SamplePaths, Starts, field_readers
+from bigdp.methods.reachability.split.floor import floor_of
 from bigdp.model.edges import DEFAULT_RULE
 from bigdp.model.field_values import random_nodes, whole_box
-from bigdp.model.reachability import TracedReachability
+from bigdp.model.reachability import SPLIT, TracedReachability
 from bigdp.store.reader import Answer, read_contents
 
 _NODES = 512
 _STARTS, _TRIES = 96, 16
 _SUSPECTS, _MORE_TRIES = 12, 128
 _FEWEST_WRONG, _LEAST_SHARE = 3, 0.04  # fewer may be paths that won by luck
+_UNDERSHOOT_CELLS = 2  # a high-order scheme may dip this far below its target, or else as far again as that is deep
 
 _REMEDY = (
     "Widen the grid there, or say what lies beyond it: edges='wall' if a path that leaves the grid has lost, or "
@@ -36,6 +38,26 @@ def warn_of_edges(problem: TracedReachability, context: RunContext) -> None:
         warn(
             f"The set is wrong where paths leave the grid through an edge of {' or '.join(axes)}: the values there "
             f"treat them as held at the edge, and sampled paths that go on past it end the other way. {_REMEDY}"
+        )
+    elif problem.is_tube and problem.settings.scheme != SPLIT:  # which holds a tube at its floor
+        _warn_of_runaway(problem, answer, nodes, is_open)
+
+
+def _warn_of_runaway(problem: TracedReachability, answer: Answer, nodes: np.ndarray, is_open: np.ndarray) -> None:
+    """Ghosts that lead away from zero can feed on themselves, so values that run away are least at an edge."""
+    numbers, open_axes = np.arange(nodes.shape[1]), np.flatnonzero(is_open)
+    axes = open_axes[numbers // 2 % len(open_axes)]
+    on_edges = nodes.copy()
+    on_edges[axes, numbers] = numbers % 2 * (np.array(problem.grid.shape)[axes] - 1)
+    values = _last_values(answer, on_edges)
+    if values.min() >= 0:
+        return
+    floor = floor_of(problem)
+    if values.min() < floor - max(abs(floor), _UNDERSHOOT_CELLS * problem.cell_change):
+        warn(
+            f"Values have run away from an edge of the grid: the tube falls to {values.min():.3g} at "
+            f"({problem.grid.state_text(on_edges[:, values.argmin()])}), out of the range of its target, which is "
+            f"never below {floor:.3g}. The set may be too large. {_REMEDY}"
         )
 
 

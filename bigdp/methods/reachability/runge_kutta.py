@@ -6,9 +6,10 @@ from bigdp.kernels.symbols import CENTRE, VALUE, tap
 from bigdp.methods.reachability.operations import DT, Operation, Source
 from bigdp.methods.reachability.rate_bound import RateBound
 from bigdp.methods.reachability.stencils import KEEP, PREVIOUS, Stencils
+from bigdp.methods.reachability.thin_walls import has_thin_wall
 from bigdp.model.reachability import RATE, TracedReachability
 from bigdp.model.schemes import SCHEMES
-from bigdp.symbolic.expr import Expr, substitute, summands, symbols
+from bigdp.symbolic.expr import Expr, maximum, minimum, substitute, summands, symbols
 
 
 def rate_of_change(problem: TracedReachability) -> Expr:
@@ -33,6 +34,7 @@ class RungeKuttaStep:
         self._problem = problem
         self._stages = SCHEMES[problem.settings.scheme].stages
         self.rate = RateBound(problem.game.speeds, problem.grid)
+        self._guards_walls = len(self._stages) > 1 and has_thin_wall(problem, thickness=len(self._stages))
 
     def describe(self) -> tuple[str, ...]:
         return ()
@@ -51,6 +53,24 @@ class RungeKuttaStep:
     def _outputs(self, stencils: Stencils) -> tuple[Expr, ...]:
         """For the first stage, any in between, and the last."""
         euler = CENTRE + rate_of_change(self._problem) * DT
+        if self._guards_walls:
+            return self._guarded_outputs(euler, stencils)
         blended = euler + (PREVIOUS - euler) * KEEP
         stepped = blended if len(self._stages) > 1 else euler
         return (*(euler, blended)[: len(self._stages) - 1], stencils.finished(stepped, stepped))
+
+    def _guarded_outputs(self, raw: Expr, stencils: Stencils) -> tuple[Expr, ...]:
+        """With the fields applied after every stage, and no overshoot, which would wear a wall down step by step.
+
+        This costs time, and accuracy at smooth extremes, so it is kept for problems that have a thin wall.
+        """
+        makes_extremes = not self._problem.terms.keys().isdisjoint({"source", "running_cost"})
+        euler = raw if makes_extremes else _within_neighbours(raw, self._problem.grid.ndim)
+        blended = euler + (PREVIOUS - euler) * KEEP
+        earlier = (euler, blended)[: len(self._stages) - 1]
+        return (*(stencils.bounded(value, raw) for value in earlier), stencils.finished(blended, raw))
+
+
+def _within_neighbours(value: Expr, ndim: int) -> Expr:
+    neighbours = [CENTRE, *(tap(axis, side) for axis in range(ndim) for side in (-1, 1))]
+    return minimum(maximum(value, minimum(*neighbours)), maximum(*neighbours))

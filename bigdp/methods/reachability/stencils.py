@@ -8,7 +8,7 @@ from bigdp.kernels.symbols import taps_in
 from bigdp.kernels.tables import END_TIME
 from bigdp.methods.reachability.ghosts import ghost_rules
 from bigdp.methods.reachability.operations import DT, ZERO_SCALAR
-from bigdp.model.reachability import TracedReachability
+from bigdp.model.reachability import TracedReachability, start_and_postprocess
 from bigdp.symbolic.expr import TIME, Expr, substitute, symbol
 
 PREVIOUS = symbol("previous")  # the value when the postprocess was last applied
@@ -41,10 +41,20 @@ class Stencils:
         return self.make(substitute(start, {TIME: 0}), ())
 
     def postprocessed(self, stepped: Expr) -> Expr:
+        return self._applied(self.problem.postprocess, stepped)
+
+    def bounded(self, stepped: Expr, raw: Expr) -> Expr:
+        """As `finished`, for the middle of a step: without `after_step`, which must not be applied twice."""
+        rule = self.problem.postprocess
+        if "after_step" in self.problem.terms:
+            _, rule = start_and_postprocess(self.problem.fields, tube=self.problem.settings.tube is True)
+        return self._applied(rule, stepped) + raw * ZERO_SCALAR
+
+    def _applied(self, rule: Expr, stepped: Expr) -> Expr:
         """Fields are taken at the end of the step, which the time of its last stage need not be."""
         at_end = {symbol(name): substitute([field], {TIME: END_TIME})[0] for name, field in self._fields.items()}
-        return substitute([self.problem.postprocess], {**at_end, TIME: END_TIME, symbol("stepped"): stepped})[0]
+        return substitute([rule], {**at_end, TIME: END_TIME, symbol("stepped"): stepped})[0]
 
     def finished(self, stepped: Expr, raw: Expr) -> Expr:
-        """The same, but NaN if the `raw` value overflowed, which a min or a max could hide."""
+        """The value after the postprocess, but NaN if the `raw` value overflowed, which a min or a max could hide."""
         return self.postprocessed(stepped) + raw * ZERO_SCALAR
