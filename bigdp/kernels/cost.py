@@ -3,6 +3,7 @@
 import numpy as np
 
 from bigdp.kernels.stencil import Stencil
+from bigdp.symbolic.expr import Expr, walk
 
 # Cycles for one vector on a recent x86 core. Anything unlisted is a library call for each lane.
 _CYCLES = {
@@ -11,6 +12,7 @@ _CYCLES = {
     **{"const": 0.0, "symbol": 0.7, "div": 2.0, "sqrt": 3.0, "take": 20.0},
 }
 _CALL_CYCLES = 250.0
+_SEARCH_CYCLES = 3.0  # for each member, to keep the best
 _HERTZ = 3.0e9
 _CACHED_BYTES = 2**23  # neighbours further apart than this come from main memory
 _BYTES_PER_SECOND = 4.0e10
@@ -19,9 +21,18 @@ _BYTES_PER_SECOND = 4.0e10
 def seconds_per_node(stencil: Stencil, in_cache: bool = False) -> float:
     """On one core. `in_cache` says that its input is there, as it is for all but the first of a fused stage."""
     operations = [current for current in stencil.spec.operations if current.value not in stencil.constants]
-    cycles = sum(_CYCLES.get(current.op, _CALL_CYCLES) for current in operations)
+    cycles = sum(map(_cycles, operations))
     shape, itemsize = stencil.grid.shape, np.dtype(stencil.chunking.dtype).itemsize
     spans = itemsize * np.cumprod(np.array((1, *shape[::-1]), float))
     far = [halo for (_, axis), halo in stencil.spec.halos.items() if 2 * halo * spans[-2 - axis] > _CACHED_BYTES]
     streams = 0 if in_cache else 2 * sum(far) + 3 * (spans[-1] > _CACHED_BYTES)
     return float((cycles + 4) / stencil.spec.rows.lanes / _HERTZ + streams * itemsize / _BYTES_PER_SECOND)
+
+
+def _cycles(current: Expr) -> float:
+    if current.op != "search":
+        return _CYCLES.get(current.op, _CALL_CYCLES)
+    search = current.value
+    body = [part for part in walk([search.body]) if part.args]
+    own = sum(_CYCLES["symbol"] if part.args[-1] is search.member else _cycles(part) for part in body)
+    return search.count * (own + _SEARCH_CYCLES)

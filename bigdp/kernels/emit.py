@@ -2,12 +2,15 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence, Set
+from functools import partial
 
 from llvmlite import ir
 
+from bigdp.kernels.search_loop import emit_search
 from bigdp.kernels.vector import I64, Code, Int, Value
 from bigdp.symbolic.expr import Expr, walk
 from bigdp.symbolic.samples import Samples
+from bigdp.symbolic.search import Search
 
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg", "and": "and_", "or": "or_",
                  "select": "select"}  # fmt: skip
@@ -77,9 +80,23 @@ class Emitter:
             return self._extreme(current)
         if op == "take":
             return self._gather(current.value, args)
+        if op == "search":
+            return emit_search(code, current.value, args, partial(self._search_body, current.value))
         if op == "power_of_two":
             return self._power_of_two(args[0])
         return code.by_lane(lambda *lanes: code.call(op + "f" * (code.itemsize == 4), *lanes), *args)
+
+    def _search_body(self, search: Search, leaves: dict[str, Value], first: Int) -> Value:
+        """Entries of neighbouring members lie side by side, so they are loaded and not gathered."""
+        code = self._code
+        emitter = Emitter(code, [search.body], leaves.__getitem__, self._arrays, set())
+        for current in walk([search.body]):
+            if current.op == "take" and current.args[-1] is search.member:
+                start = first
+                for row in current.args[:-1]:
+                    start += Int(code, code.ir.fptosi(code.lane(emitter.emit(row), 0), I64)) * search.count
+                emitter.values[current] = code.load(self._arrays[current.value], start * code.itemsize)
+        return emitter.emit(search.body)
 
     def _extreme(self, current: Expr) -> Value:
         """NaN if either side is, as in numpy: the instruction alone would swallow a NaN in its first operand."""

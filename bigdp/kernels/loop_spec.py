@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from bigdp.kernels.lowering import arrays_in
 from bigdp.kernels.rows import Rows
 from bigdp.kernels.symbols import taps_in
 from bigdp.model.grid import Grid
@@ -47,7 +48,7 @@ class LoopSpec:
     @cached_property
     def arrays(self) -> tuple[Samples, ...]:
         """Those that the kernel gathers from."""
-        return tuple(dict.fromkeys(current.value for current in self.operations if current.op == "take"))
+        return arrays_in(self.operations)
 
     @cached_property
     def arguments(self) -> tuple[str | Samples, ...]:

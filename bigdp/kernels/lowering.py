@@ -2,9 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 from bigdp.symbolic.expr import ONE, Expr, const, make, maximum, minimum, node, rebuild, select, total, walk
+from bigdp.symbolic.samples import Samples
 
 # pi and log 2 in parts, whose products with a small whole number are exact.
 _PI = (3.140625, 9.67502593994140625e-4, 1.5099579909783764e-07)
@@ -27,9 +29,23 @@ def lower(roots: Sequence[Expr], dtype: str) -> tuple[Expr, ...]:
         args = [new[arg] for arg in current.args]
         if current.op == "lookup":
             new[current] = _interpolation(current, args)
+        elif current.op == "search":
+            (body,) = lower([current.value.body], dtype)
+            new[current] = node("search", tuple(args), replace(current.value, body=body))
         else:
             new[current] = rules[current.op](*args) if current.op in rules else rebuild(current, args)
     return tuple(new[root] for root in roots)
+
+
+def arrays_in(operations: Iterable[Expr]) -> tuple[Samples, ...]:
+    """Those that lowered operations read, each once."""
+    found: list[Samples] = []
+    for current in operations:
+        if current.op == "take":
+            found.append(current.value)
+        elif current.op == "search":
+            found += arrays_in(walk([current.value.body]))
+    return tuple(dict.fromkeys(found))
 
 
 def _polynomial(x: Expr, coefficients: Sequence[float]) -> Expr:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bigdp.chunking import MAX_ROW, first_row_axis
 from bigdp.kernels.precision import fragile_parts
+from bigdp.kernels.search_tables import tabulate_searches
 from bigdp.model.grid import Grid
 from bigdp.symbolic.evaluate import Evaluator
 from bigdp.symbolic.expr import CONDITIONS, Expr, axes_of, make, rebuild, select, substitute, symbol, walk
@@ -50,7 +51,12 @@ def table_for(expression: Expr, grid: Grid) -> HoistedTable:
 
 def hoist(roots: Sequence[Expr], grid: Grid, dtype: str) -> tuple[tuple[Expr, ...], dict[str, HoistedTable]]:
     """The roots in terms of new symbols, and the table for each. The choice does not depend on the chunks."""
-    roots = _fold_factors(roots)
+
+    def fits_whole(search: Expr) -> bool:
+        table = table_for(search, grid)
+        return is_known(search) and not table.timed and table.size <= _LARGE
+
+    roots = _fold_factors(tabulate_searches(roots, grid, fits_whole))
     replacements, tables = _choose_tables(roots, grid, ())
     if needed := needing_tables(roots, replacements, grid, dtype):
         replacements, tables = _choose_tables(roots, grid, needed)

@@ -2,13 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from bigdp.errors import InputError
 from bigdp.model import minimax
 from bigdp.model.inner_function import InnerFunction, inner_function
+from bigdp.model.large_sets import LargeSet, is_large
 from bigdp.model.sets import Ball, Box, Finite, InputSet
 from bigdp.model.system import Player
 from bigdp.model.turning_points import Interval, turning_points
@@ -28,6 +30,7 @@ class Factor:
     inputs: tuple[Expr, ...]
     player: str
     sign: int  # +1 maximises, -1 minimises
+    repeats: int = 1  # how many times it is optimised, once for each choice of the inputs before it
 
     @property
     def interval(self) -> Interval | None:
@@ -73,9 +76,8 @@ def has_optimum_on_boundary(rates: Sequence[Expr], factor: Factor, replies: Sequ
 
 def optimise(objective: Expr, factors: Sequence[Factor]) -> Optimum:
     """Controls come first, and disturbances reply."""
-    slopes = {name for name in objective.symbols if name[0] == "p"}
     for factor in factors:
-        excluded = slopes | names_in(without(factors, factor))
+        excluded = _slopes_in(objective) | names_in(without(factors, factor))
         inner = factor.interval and inner_function(objective, factor.interval, excluded)
         if inner and (optimum := _through(inner, objective, factor, factors)):
             return optimum
@@ -87,6 +89,10 @@ def optimise(objective: Expr, factors: Sequence[Factor]) -> Optimum:
         value = value + part
         choice.update(chosen)
     return value, choice
+
+
+def _slopes_in(objective: Expr) -> set[str]:
+    return {name for name in objective.symbols if name[0] == "p"}
 
 
 def _through(inner: InnerFunction, objective: Expr, factor: Factor, factors: Sequence[Factor]) -> Optimum | None:
@@ -104,6 +110,9 @@ def _through(inner: InnerFunction, objective: Expr, factor: Factor, factors: Seq
 def _optimise_group(terms: dict[Expr, Expr], group: list[Factor]) -> Optimum:
     movers = [factor for factor in group if factor.sign == group[0].sign]
     objective = total(weight * atom for atom, weight in terms.items())
+    if large := large_set(movers, group):
+        with suppress(InputError):  # the other inputs may enter simply only once each member is put in
+            return _by_search(objective, large, group)
     for factor in movers:
         if isinstance(factor.choices, Finite):
             return _best_of(objective, _members(factor), factor.sign, without(group, factor))
@@ -123,13 +132,30 @@ def _optimise_group(terms: dict[Expr, Expr], group: list[Factor]) -> Optimum:
     return optimum
 
 
+def large_set(movers: Sequence[Factor], group: Sequence[Factor]) -> LargeSet | None:
+    """The movers' finite sets as one, if enumerating the group's would take too many copies of the dynamics."""
+    sets = [(factor.inputs, factor.choices.points) for factor in movers if isinstance(factor.choices, Finite)]
+    copies = math.prod(len(factor.choices.points) for factor in group if isinstance(factor.choices, Finite))
+    copies *= group[0].repeats
+    return LargeSet.of(sets) if is_large(math.prod(len(points) for _, points in sets), copies) else None
+
+
+def _by_search(objective: Expr, large: LargeSet, group: list[Factor]) -> Optimum:
+    # With one weight for each slope, a kernel can tabulate whole rates.
+    by_slope = total(weight * atom for atom, weight in linear_terms(objective, _slopes_in(objective)).items())
+    value, replies = optimise(by_slope, [factor for factor in group if factor.inputs[0] not in large.columns])
+    choice = large.best(value, group[0].sign)
+    return large.extreme(value, group[0].sign), choice | dict(zip(replies, substitute([*replies.values()], choice)))
+
+
 def _members(factor: Factor) -> list[Choice]:
     assert isinstance(factor.choices, Finite)
     return [dict(zip(factor.inputs, map(const, point))) for point in factor.choices.points]
 
 
-def _best_of(objective: Expr, points: Iterable[Choice], sign: int, others: list[Factor]) -> Optimum:
+def _best_of(objective: Expr, points: Collection[Choice], sign: int, others: list[Factor]) -> Optimum:
     """At each point, the other inputs are optimised in turn. Of equal points, the first is chosen."""
+    others = [replace(other, repeats=other.repeats * len(points)) for other in others]
     options = []
     for fixed in points:
         value, chosen = optimise(substitute([objective], fixed)[0], others)

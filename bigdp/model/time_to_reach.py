@@ -12,7 +12,7 @@ from bigdp.model.grid import Grid
 from bigdp.model.problem import Problem, TracedProblem, check_grid
 from bigdp.model.settings import Settings
 from bigdp.model.system import System, TracedSystem, check_system, trace_system
-from bigdp.symbolic.expr import TIME, Expr
+from bigdp.symbolic.expr import TIME, Expr, as_expr
 
 SCHEMES = ("upwind", "lax_friedrichs")
 
@@ -102,7 +102,9 @@ class TracedTimeToReach(TracedProblem):
 
 def _refuse_time(system: TracedSystem, fields: dict[str, Field]) -> None:
     parts = {f"{system.name}.dynamics": system.rates}
-    parts |= {f"{system.name}.optimal_{p.name}": p.override or () for p in (system.control, system.disturbance)}
+    for player in (system.control, system.disturbance):
+        parts[f"{system.name}.{player.name}s"] = tuple(map(as_expr, player.choices.parameters))
+        parts[f"{system.name}.optimal_{player.name}"] = player.override or ()
     parts |= {name: (field,) for name, field in fields.items() if isinstance(field, Expr)}
     for name, expressions in parts.items():
         if any(TIME.value in expression.symbols for expression in expressions):

@@ -45,6 +45,8 @@ class Evaluator:
 def _function(expression: Expr) -> Callable[..., Any]:
     if expression.op in FUNCTIONS:
         return FUNCTIONS[expression.op]
+    if expression.op == "search":
+        return expression.value.evaluate
     return expression.value.interpolate if expression.op == "lookup" else expression.value.take
 
 

@@ -34,8 +34,8 @@ _nodes_lock = threading.Lock()
 class Expr:
     """One node. `op` is a key of FUNCTIONS, or one of these, whose detail is in `value`:
 
-    const (a float), truth (a bool), symbol (a name), lookup (Samples, interpolated at the arguments) and
-    take (Samples, indexed by the arguments).
+    const (a float), truth (a bool), symbol (a name), lookup (Samples, interpolated at the arguments),
+    take (Samples, indexed by the arguments) and search (a Search, which the arguments are given to).
     """
 
     __slots__ = ("__weakref__", "args", "op", "symbols", "value")
@@ -228,6 +228,8 @@ def walk(roots: Iterable[Expr], is_leaf: Callable[[Expr], bool] | None = None) -
 
 def rebuild(original: Expr, args: Sequence[Expr]) -> Expr:
     """`original` with other arguments."""
+    if original.op == "search" and all(arg.op == "const" for arg in args):
+        return const(original.value.evaluate(*(arg.value for arg in args)))
     return make(original.op, *args) if original.op in FUNCTIONS else node(original.op, tuple(args), original.value)
 
 

@@ -18,6 +18,7 @@ from bigdp.symbolic.expr import (
     select,
     walk,
 )
+from bigdp.symbolic.search import Search, parameters
 
 # (lowest, highest); for a condition, (surely holds, may hold).
 Range = tuple[Expr, Expr]
@@ -48,6 +49,8 @@ def _rule(current: Expr, args: list[Range]) -> Range:
         return _condition(op, args[0], args[-1])
     if op in ("lookup", "take"):
         return _sampled(current, args)
+    if op == "search":
+        return _searched(current.value, args)
     if op == "select":
         return _choice(*args)
     if op == "mul" and current.args[0] is current.args[1]:
@@ -79,6 +82,13 @@ def _sampled(current: Expr, args: list[Range]) -> Range:
     exact = rebuild(current, [low for low, _ in args])
     values = current.value.values
     return select(is_point, exact, values.min()), select(is_point, exact, values.max())
+
+
+def _searched(search: Search, args: list[Range]) -> Range:
+    if search.gives_member:
+        return const(0), const(search.count - 1)
+    low, high = enclose(search.body, dict(zip(parameters(len(args)), args)))
+    return search.over(low), search.over(high)
 
 
 def _magnitude(a: Range) -> Range:

@@ -22,6 +22,8 @@ def to_rows(roots: Sequence[Expr]) -> dict[str, Any]:
 def _detail(current: Expr) -> list[Any]:
     if current.op in ("lookup", "take"):
         return [current.value.digest]
+    if current.op == "search":
+        return [digest([current.value.body]), current.value.count, current.value.sign, current.value.gives_member]
     return [] if current.args else [repr(current.value) if current.op == "const" else current.value]
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdp.chunking import MAX_ROW, Chunking, first_row_axis
-from bigdp.kernels.lowering import lower
+from bigdp.kernels.lowering import arrays_in, lower
 from bigdp.kernels.tables import needing_tables, table_for
 from bigdp.model.grid import Grid
 from bigdp.symbolic.evaluate import evaluate, named
@@ -59,7 +59,7 @@ class Program:
         self.tables: dict[str, Table] = {}
         self._kinds: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
         self.roots = lower(self._hoisted(roots), dtype)
-        self.arrays = list(dict.fromkeys(current.value for current in walk(self.roots) if current.op == "take"))
+        self.arrays = arrays_in(walk(self.roots))
 
     @property
     def nbytes(self) -> int:

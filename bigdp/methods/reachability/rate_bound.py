@@ -8,11 +8,12 @@ import numpy as np
 from bigdp.errors import NumericalError
 from bigdp.model.grid import Grid
 from bigdp.symbolic.evaluate import Evaluator
-from bigdp.symbolic.expr import TIME, Expr, axes_of, summands, symbol, total
+from bigdp.symbolic.expr import TIME, Expr, axes_of, summands, symbol, total, walk
 from bigdp.symbolic.intervals import enclose
 
 _EXACT_NODES = 2**25
 _BLOCK_NODES = 2**16
+_SEARCHED_BOXES = 256  # at a time, where each costs a search through a large set
 _TIME_CELLS = 64
 _TIME_SLACK = 0.02
 
@@ -25,7 +26,7 @@ class RateBound:
 
     def __init__(self, speeds: tuple[Expr, ...], grid: Grid, subject: str = "The dynamics are") -> None:
         terms = [term / spacing for speed, spacing in zip(speeds, grid.spacing) for term in summands(speed)]
-        parts = [_Part(total(group), grid, subject) for group in _sharing_axes(terms)]
+        parts = [_Part(total(group), grid, subject) for group in _groups(terms, grid)]
         self._timed = [part for part in parts if part.timed]
         self._steady = sum(part.largest(0, 0) for part in parts if not part.timed)
         self.timed = bool(self._timed)
@@ -33,6 +34,23 @@ class RateBound:
     def over(self, start: float, end: float) -> float:
         """Over all nodes, and all times between these two."""
         return self._steady + sum(part.largest(min(start, end), max(start, end)) for part in self._timed)
+
+
+def _groups(terms: list[Expr], grid: Grid) -> list[list[Expr]]:
+    """Searches through large sets are dear, so they are kept out of a branch and bound that they do not need."""
+    groups = []
+    for group in _sharing_axes(terms):
+        whole = total(group)
+        if TIME.value in whole.symbols or math.prod(grid.shape[axis] for axis in axes_of(whole)) > _EXACT_NODES:
+            groups += _sharing_axes([term for term in group if _searches(term)])
+            groups += _sharing_axes([term for term in group if not _searches(term)]) if _searches(whole) else [group]
+        else:
+            groups.append(group)
+    return groups
+
+
+def _searches(term: Expr) -> list[Expr]:
+    return [part for part in walk([term]) if part.op == "search"]
 
 
 def _sharing_axes(terms: list[Expr]) -> list[list[Expr]]:
@@ -47,7 +65,11 @@ def _sharing_axes(terms: list[Expr]) -> list[list[Expr]]:
 class _Part:
     def __init__(self, rate: Expr, grid: Grid, subject: str) -> None:
         self._subject = subject
-        self._grid, self._axes, self.timed = grid, axes_of(rate), "t" in rate.symbols
+        self._grid = grid
+        self.timed = TIME.value in rate.symbols
+        self._searched_axes = axes_of(total(_searches(rate)))
+        # Blocks of nodes are cut along the first axes, so no search is repeated for other axes' sake.
+        self._axes = sorted(axes_of(rate), key=lambda axis: axis not in self._searched_axes)
         self._shape = [grid.shape[axis] for axis in self._axes]
         self._rate, self._value = rate, Evaluator([rate])
         self._upper: Evaluator | None = None
@@ -87,6 +109,8 @@ class _Part:
         sizes = np.array([*self._shape, _TIME_CELLS if self.timed else 1])
         low, high = np.zeros((1, len(sizes)), int), sizes[None] - 1
         tick, most_boxes = (end - start) / _TIME_CELLS, int(np.clip(self._grid.size // 8192, 1024, 16384))
+        if self._searched_axes:
+            most_boxes = _SEARCHED_BOXES
         seen = bound = 0.0
         while len(low):
             for corner in (low, high):

@@ -45,9 +45,10 @@ class Stiffness:
         bound = self._affine or self._bound(self._steepest_secant(end))
         return bound.over(sign * start, sign * end)
 
-    def longest_step(self, start: float, end: float) -> float:
-        slope = self.over(start, end)
-        return CHANGE_PER_STEP / slope if slope else math.inf
+    def longest_step(self, start: float, end: float, rate: float = 0.0) -> float:
+        """One that is accurate for the source, and stable for it together with motion at `rate` cells a second."""
+        slope = 0.0 if self._problem.source is ZERO else self.over(start, end)
+        return min(CHANGE_PER_STEP / slope, 1 / (slope + rate)) if slope else math.inf
 
     def _bound(self, slope: Expr) -> RateBound:
         grid = self._problem.grid
