@@ -15,6 +15,7 @@ import numpy as np
 from bigdp.engine.stepping.workload import Step
 from bigdp.errors import InputError
 from bigdp.methods.reachability.fast_changes import MAX_EXAMINED_STEPS, FastChanges
+from bigdp.methods.reachability.stiffness import Stiffness
 from bigdp.methods.reachability.stopping import steady_from
 from bigdp.model.reachability import TracedReachability
 
@@ -53,13 +54,15 @@ class _Stretch:
 
 
 class TimeGrid:
-    """Durations count up from 0. A step is at most cfl / rate and `max_step`, and is cut where changes are fast.
+    """Durations count up from 0. A step is at most cfl / rate, `max_step` and what a source allows, and is cut where
+    changes are fast.
 
     The steps up to a kept time are of one length if `is_even`; otherwise only the last is shortened.
     """
 
     def __init__(self, problem: TracedReachability, rate: StepRate, is_even: bool = False) -> None:
         self._rate = rate
+        self._stiffness = Stiffness(problem)
         self._is_even = is_even or rate.timed
         self._settings = problem.settings
         frames = list(pairwise((0.0, *problem.times)))
@@ -68,7 +71,7 @@ class TimeGrid:
         if sum(uncut) > MAX_STEPS:
             raise InputError(
                 f"This problem needs {sum(uncut):.3g} time steps, past the limit of {MAX_STEPS:.0e}. Look for a "
-                "huge rate in the dynamics or a tiny max_step, or shorten `times`."
+                "huge rate in the dynamics or the source, or a tiny max_step, or shorten `times`."
             )
         self._cuts = self._find_cuts(FastChanges(problem)) if any(uncut) else []
         self._steady_from = 0.0 if self._settings.tolerance is None else steady_from(problem)
@@ -103,7 +106,7 @@ class TimeGrid:
     def _stretch(self, start: float, end: float) -> _Stretch:
         settings = self._settings
         rate = self._rate.over(settings.time_sign * start, settings.time_sign * end)
-        stable = settings.cfl / rate if rate else math.inf
+        stable = min(settings.cfl / rate if rate else math.inf, self._stiffness.longest_step(start, end, rate))
         stretch = _Stretch(start, end, min(end - start, stable, settings.max_step or math.inf))
         return _Stretch(start, end, (end - start) / stretch.count) if self._is_even and stretch.count else stretch
 
