@@ -162,12 +162,7 @@ class Reachability(Problem):
         self.adversarial = None if self.adversarial is None else checks.flag(self.adversarial, "adversarial")
         self.arrival = _checked_arrival(self.arrival, self.grid)
         rules_by_axis(self.edges, self.grid)
-        halo = 1 if self.scheme == SPLIT else SCHEMES[self.scheme].halo
-        if min(self.grid.shape) <= halo:
-            raise InputError(
-                f"scheme {self.scheme!r} needs at least {halo + 1} nodes on every axis, but the grid's "
-                f"shape is {list(self.grid.shape)}; add nodes, or use 'upwind1'."
-            )
+        self._check_short_axes()
         for name, field in self._given_fields().items():
             if self._is_sliced(name):
                 with collecting_warnings(shown=False):
@@ -176,6 +171,19 @@ class Reachability(Problem):
                 check_field(field, self.grid, name)
         for name in SIGNATURES:
             check_term(getattr(self, name), name)
+
+    def _check_short_axes(self) -> None:
+        """An axis on which nothing moves, such as a mode's, needs no neighbours, and so may have few nodes."""
+        halo = 1 if self.scheme == SPLIT else SCHEMES[self.scheme].halo
+        short = [axis for axis, count in enumerate(self.grid.shape) if count <= halo]
+        if not short:
+            return
+        rates = trace_system(self.system, self.grid.ndim).rates
+        if any(rates[axis] is not ZERO for axis in short):
+            raise InputError(
+                f"scheme {self.scheme!r} needs at least {halo + 1} nodes on every axis whose rate is not 0, but the "
+                f"grid's shape is {list(self.grid.shape)}; add nodes, or use 'upwind1'."
+            )
 
     def _given_fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _FIELDS if name == "target" or getattr(self, name) is not None}
