@@ -31,6 +31,11 @@ class Progress:
     def close(self) -> None:
         """The solve has ended."""
 
+    def _extend_to(self, done: float) -> None:
+        """A total that was a guess doubles when it is passed."""
+        if done > self._total + 1:
+            self._total = 2 * int(done)
+
     def _pace(self, done: float, note: str) -> str:
         per_second = (done - self._first) / max(time.monotonic() - self._began, 1e-9)
         left = format_seconds((self._total - done) / per_second) if per_second > 0 else "?"
@@ -44,6 +49,7 @@ class LogLines(Progress):
     def update(self, done: float, note: str = "") -> None:
         if time.monotonic() - self._last_line >= _LINE_SECONDS:
             self._last_line = time.monotonic()
+            self._extend_to(done)
             self.say(f"{self._unit} {int(done)}/{self._total}, {self._pace(done, note)}")
 
     def say(self, message: str) -> None:
@@ -63,6 +69,8 @@ class Bar(Progress):
         self._bar = tqdm(total=max(total, 1), initial=done, bar_format=layout, dynamic_ncols=True, miniters=0)
 
     def update(self, done: float, note: str = "") -> None:
+        self._extend_to(done)
+        self._bar.total = max(self._total, 1)
         self._bar.set_postfix_str(self._pace(done, note), refresh=False)
         self._bar.update(min(done, self._total) - self._bar.n)
 

@@ -14,20 +14,21 @@ from bigdp.symbolic.expr import Expr, minimum, select, symbol
 
 BEFORE, AFTER = symbol(STATE), symbol(STEPPED)  # a node's value, either side of a step
 ARRIVED = symbol(TRACKED)  # its arrival time before the step: infinite until it has entered
-_START, _END = symbol("step_start"), symbol("step_end")  # as durations
+_START, STEP_END = symbol("step_start"), symbol("step_end")  # as durations
 
 
 @dataclass(frozen=True)
 class Front:
     """Makes the arrival times the answer, and ends the solve once the set's edge has stopped moving."""
 
-    change: Expr  # in BEFORE, AFTER and ARRIVED; its largest value in each step goes to `has_stopped`
+    change: Expr  # in BEFORE, AFTER, ARRIVED and STEP_END; its largest value in each step goes to `has_stopped`
     has_stopped: StopTest
+    likely_steps: int  # for the plan
 
 
 def arrival_after_step() -> Expr:
     """Within a step the value is taken to fall linearly. It is inside already only if `on_step` has put it there."""
-    crossing = _END - (_END - _START) * (AFTER / (AFTER - BEFORE))
+    crossing = STEP_END - (STEP_END - _START) * (AFTER / (AFTER - BEFORE))
     entry = select(BEFORE <= 0, _START, select(AFTER <= 0, crossing, math.inf))
     return minimum(entry, ARRIVED)
 
@@ -44,7 +45,7 @@ def _stage(stencil: Stencil) -> Stage:
 
 class _ArrivalUpdate:
     def __init__(self, grid: Grid, chunking: Chunking, change: Expr | None) -> None:
-        inputs, scalars = (STATE, STEPPED, TRACKED), (_START.value, _END.value)
+        inputs, scalars = (STATE, STEPPED, TRACKED), (_START.value, STEP_END.value)
         self.start = Stencil(grid, chunking, (select(BEFORE <= 0, 0.0, math.inf),), (STATE,), checked=False)
         self.step = Stencil(grid, chunking, (arrival_after_step(),), inputs, scalars, change, checked=False)
         self._kernels: tuple[Kernel, Kernel] | None = None

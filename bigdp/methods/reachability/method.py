@@ -40,12 +40,15 @@ class ReachabilityMethod:
             elif name in problem.start.symbols | problem.postprocess.symbols:
                 self._arrays[name] = field
         is_split = problem.settings.scheme == SPLIT
-        self._step = SplitStep(problem, self._expressions) if is_split else RungeKuttaStep(problem)
+        self._step = SplitStep(problem, self._expressions, front is not None) if is_split else RungeKuttaStep(problem)
         self._time_grid = TimeGrid(problem, self._step.rate, self._step.is_even)
         self._updates: dict[Chunking, ReachabilityUpdate] = {}
 
     def plan(self, plan_inputs: PlanInputs) -> Plan:
-        plan = plan_steps(self._workload(plan_inputs.chunking), plan_inputs)
+        work = self._workload(plan_inputs.chunking)
+        if self._front is not None:
+            work = replace(work, steps=(min(sum(work.steps), self._front.likely_steps),))
+        plan = plan_steps(work, plan_inputs)
         return replace(plan, groups=self._step.describe())
 
     def run(self, plan: Plan, context: RunContext) -> None:

@@ -17,11 +17,14 @@ from bigdp.symbolic.expr import ZERO, Expr, axes_of, symbol
 
 
 class SplitStep:
-    """`fields` are the expressions for the fields that are not read as arrays."""
+    """`fields` are the expressions for the fields that are not read as arrays.
+
+    `is_compared` says that the values either side of a step are compared, as they are under a tolerance.
+    """
 
     is_even = True  # a short last step would not cancel the error of the one before it
 
-    def __init__(self, problem: TracedReachability, fields: Mapping[str, Expr]) -> None:
+    def __init__(self, problem: TracedReachability, fields: Mapping[str, Expr], is_compared: bool = False) -> None:
         self._problem, self._fields = problem, fields
         splitting = split_hamiltonian(problem.game, problem.grid)
         self._groups = splitting.groups
@@ -29,7 +32,7 @@ class SplitStep:
         # As the order is reversed every other step, the values settle into a cycle of two. A test of convergence must
         # compare like with like, so a step is then the pair.
         is_split = len(self._groups) + (self._source is not ZERO) > 1
-        self._halves = 2 if is_split and problem.settings.tolerance is not None else 1
+        self._halves = 2 if is_split and (is_compared or problem.settings.tolerance is not None) else 1
         self.rate = self._find_rates()
 
     def describe(self) -> tuple[str, ...]:
