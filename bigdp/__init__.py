@@ -10,6 +10,8 @@ except ImportError:
     ) from None
 
 from bigdp import shapes, systems
+from bigdp.checking.check import check
+from bigdp.checking.report import Check
 from bigdp.errors import BigdpError, BigdpWarning, Stopped
 from bigdp.model.grid import Grid
 from bigdp.model.mdp import MDP
@@ -28,6 +30,7 @@ __all__ = [
     "BigdpError",
     "BigdpWarning",
     "Box",
+    "Check",
     "Finite",
     "Grid",
     "MDP",
@@ -40,6 +43,7 @@ __all__ = [
     "TimeToReach",
     "ValueIteration",
     "__version__",
+    "check",
     "open",
     "plan",
     "shapes",

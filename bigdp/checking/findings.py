@@ -18,6 +18,7 @@ from bigdp.results.source import Source
 _SOUND = 0.05
 _ROUGH = 0.25
 _WORTH_ADVICE = 0.02
+_ESTIMATE_SLACK = 3  # the factor within which the error is estimated
 
 
 @dataclass
@@ -44,8 +45,25 @@ class Findings:
 
     @property
     def error(self) -> float:
+        return math.inf if self._is_contradicted else self._estimate
+
+    @property
+    def _estimate(self) -> float:
         unconverged = self.source.answer.mark.details.get("error_bound") or 0.0
         return math.hypot(self.grid_error.error, self.edge_error.error) + unconverged
+
+    @property
+    def _value_losses(self) -> Losses | None:
+        """The losses, unless it may be the policy that loses, and not the value."""
+        return None if self.keeps_too_little and not self.is_guided else self.losses
+
+    @property
+    def _is_contradicted(self) -> bool:
+        """Whether many paths lose from further out than the estimate allows. Every grid has then missed something."""
+        losses = self._value_losses
+        if losses is None or losses.share <= _SOUND or self.edge_error.edges or self.source.kind != "reachability":
+            return False
+        return losses.typical_lead > _ESTIMATE_SLACK * self._estimate + self.source.history.change_per_cell
 
     @property
     def grid_doubt(self) -> float:
@@ -85,9 +103,8 @@ class Findings:
 
     def _verdict(self) -> Verdict:
         doubt = max(self._doubt(self.error), self.grid_error.disputed or 0)
-        blames_policy = self.keeps_too_little and not self.is_guided
-        if self.losses and not blames_policy:
-            doubt = max(doubt, self.losses.share)
+        if self._value_losses:
+            doubt = max(doubt, self._value_losses.share)
         if doubt > _ROUGH:
             return "not to be trusted"
         return "rough" if doubt > _SOUND or self.edge_error.edges or self.source.caveat else "sound"
@@ -133,6 +150,11 @@ class Findings:
             advice.append(f"The result keeps too few times for a good policy: keep {ENOUGH_TIMES} or more, {remedy}.")
         if losses.share <= _WORTH_ADVICE:
             return advice
+        if self._is_contradicted:
+            advice.append(
+                "Paths lose where every grid agrees that they win. Look for a wall or a hazard that is thinner than a "
+                "cell, or faster than a step, and refine the grid or give max_step."
+            )
         if losses.left_grid:
             advice.append(f"{losses.left_grid} of the losing paths left the grid, where the policy is a guess.")
         if self.source.kind == "reachability":

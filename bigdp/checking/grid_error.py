@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigdp.checking.survey import in_set, last_values, nearest_nodes
+from bigdp.checking.survey import last_values, nearest_nodes
 from bigdp.checking.trials import Trials
 from bigdp.checking.variants import coarser_shape, with_settings, with_shape
 from bigdp.model.problem import TracedProblem
@@ -13,11 +13,11 @@ from bigdp.model.reachability import DEFAULT_SCHEME, TracedReachability, default
 from bigdp.results.source import Source
 
 _FACTORS = (1.4, 2.0)  # of the spacing; in 6D the first costs a tenth of the solve
-_ORDERS = np.linspace(1, 3, 21)
+_ORDERS = np.linspace(1.5, 2.5, 11)  # three grids show an order only roughly, so it is held to a likely range
 _FIRST_ORDERS = np.linspace(0.75, 1, 6)  # a first-order scheme smears a kink at less than its order
 _FIRST_ORDER_SCHEMES = ("upwind1", "upwind", "lax_friedrichs")
 _CONVERGING = 1.1  # the coarsest grid must differ this many times as much as the middle one
-_NEGLIGIBLE = 0.1  # of the values next to the edge: differences below this need not converge
+_NEGLIGIBLE = 0.25  # of the values next to the edge: differences below this need not converge
 _DOMINANT = 0.5  # of the largest gain from refining one axis
 
 
@@ -71,8 +71,6 @@ def estimate(source: Source, problem: TracedProblem, states: np.ndarray, scale: 
     if len({problem.grid.shape, *shapes}) <= len(shapes):
         return GridError(math.inf, "its axes have too few nodes to be coarsened twice")
     middle, coarsest = (_level(source, problem, shape, states, trials) for shape in shapes)
-    if _has_lost_the_edge(source, middle, states):
-        return GridError(math.inf, "a slightly coarser grid loses the set's edge altogether", coarsest=coarsest)
     converges = math.inf > coarsest.difference > _CONVERGING * middle.difference > 0
     if converges:
         error = _extrapolated(middle, coarsest, _FIRST_ORDERS if is_first_order(problem) else _ORDERS)
@@ -99,13 +97,6 @@ def _level(source: Source, problem: TracedProblem, shape: tuple[int, ...], state
     return Level(coarser, ratio, nodes, trials.values(coarser, nodes), last_values(source, nodes))
 
 
-def _has_lost_the_edge(source: Source, level: Level, states: np.ndarray) -> bool:
-    def sides(values: np.ndarray) -> int:
-        return len(np.unique(in_set(source, values)))
-
-    return source.kind == "reachability" and sides(level.values) < sides(last_values(source, states))
-
-
 def _extrapolated(middle: Level, coarsest: Level, orders: np.ndarray) -> float:
     """If the error goes as a power of the spacing, each level gives an estimate. They agree at the observed order."""
     first, second = (level.difference / (level.ratio**orders - 1) for level in (middle, coarsest))
@@ -124,11 +115,9 @@ def _against_better_scheme(grid_error: GridError, middle: Level, trials: Trials)
     trials.say(f"checking: solving that with scheme {DEFAULT_SCHEME}")
     better = with_settings(middle.problem, scheme=DEFAULT_SCHEME, cfl=default_cfl(DEFAULT_SCHEME))
     values = trials.values(better, middle.states)
-    too_high = _share_too_high(middle.fine_values, values)
     bias = abs(float((middle.fine_values - values).mean()))
-    is_same_way = (too_high > 0.5) == (grid_error.too_high > 0.5)
-    if is_same_way and bias > grid_error.error:
-        return replace(grid_error, error=bias, too_high=too_high)
+    if bias > grid_error.error:
+        return replace(grid_error, error=bias, too_high=_share_too_high(middle.fine_values, values))
     return grid_error
 
 

@@ -32,7 +32,7 @@ class Losses:
     """What simulation found.
 
     share, bound: the share of the control's states whose path loses, and a bound on it at `CONFIDENCE`.
-    margin: the furthest from zero that a losing state's value is.
+    margin, typical_lead: the furthest from zero that a losing state's value is, and the median.
     left_grid: how many of the losing paths left the grid, where the policy is a guess.
     """
 
@@ -40,6 +40,7 @@ class Losses:
     share: float
     bound: float
     margin: float
+    typical_lead: float
     left_grid: int
 
 
@@ -94,8 +95,15 @@ def simulate(policy: FeedbackPolicy, groups: list[Starts], duration: float, long
     for starts, lost in zip(groups, np.split(play.is_lost, ends)):
         share += starts.weight * float(lost.mean())
         bound += starts.weight * _upper_bound(int(lost.sum()), len(lost), 1 - (1 - CONFIDENCE) / len(groups))
-    margin = float(abs(values[play.is_lost]).max(initial=0))
-    return Losses(len(states), share, bound, margin, int((play.is_lost & play.has_left).sum()))
+    leads = abs(values[play.is_lost]) if share else np.zeros(1)
+    return Losses(
+        len(states),
+        share,
+        bound,
+        float(leads.max()),
+        float(np.median(leads)),
+        int((play.is_lost & play.has_left).sum()),
+    )
 
 
 def patience(groups: list[Starts]) -> float:

@@ -6,10 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import bigdp
+from bigdp.checking.report import saved_check
 from bigdp.cli.arithmetic import evaluate
 from bigdp.errors import BigdpError, InputError
 from bigdp.model import checks
 from bigdp.model.grid import Axis, Grid
+
+_CHECKED = "checked"
+_BAND_HELP = "shade the values within WIDTH of the level; by default, the error that `bigdp check` found"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--style", type=str.lower, choices=("heatmap", "surface"), help="of the value on two axes")
     parser.add_argument("--time", help="show this time alone, with no slider")
     parser.add_argument("--level", help="the value that bounds the set")
+    parser.add_argument("--band", nargs="?", const=_CHECKED, metavar="WIDTH", help=_BAND_HELP)
     parser.add_argument("--resolution", type=int, metavar="N", help="the most nodes to draw along an axis")
     parser.add_argument("--out", metavar="FILE", help=".html or .png; by default the store's name with .html")
 
@@ -33,6 +38,7 @@ def run(args: argparse.Namespace) -> int:
         args.axes and [_axis(result.grid, word) for word in _split(result.grid, args.axes)],
         at=_coordinates(result.grid, args.at or []), kind=args.kind, project=args.project, style=args.style,
         time=_number(args.time, "--time"), level=_number(args.level, "--level"), resolution=args.resolution,
+        band=_band(args),
     )  # fmt: skip
     content = _png(figure) if out.suffix.lower() == ".png" else figure.to_html(auto_play=False).encode()
     try:
@@ -41,6 +47,14 @@ def run(args: argparse.Namespace) -> int:
         raise BigdpError(f"{out} could not be written: {error.strerror}. Give another --out.") from error
     print(f"wrote {out}")
     return 0
+
+
+def _band(args: argparse.Namespace) -> float | None:
+    if args.band != _CHECKED:
+        return _number(args.band, "--band")
+    if report := saved_check(args.store):
+        return report.error
+    raise InputError(f"--band has no width, and {args.store} has not been checked. Run `bigdp check`, or give one.")
 
 
 def _checked_out(given: str | None, store: Path) -> Path:

@@ -25,7 +25,7 @@ _MOST_OUTLINE_NODES = 2**25
 
 def figure(
     source: Source, axes: Any, *, at: Any, kind: Any, project: Any, time: Any, level: Any, style: Any, paths: Any,
-    outlines: bool, resolution: Any,
+    outlines: bool, resolution: Any, band: Any,
 ) -> go.Figure:  # fmt: skip
     default_kind = "set" if source.kind == "reachability" and style is None else "value"
     kind = checks.choice(default_kind if kind is None else kind, "kind", ("set", "value"))
@@ -37,7 +37,8 @@ def figure(
     if style is not None and (kind, ndim) != ("value", 2):
         raise InputError(f'style is {style!r}, but applies only to kind="value" on two axes; leave it out.')
     style = kind if kind == "set" else checks.choice(style or "heatmap", "style", ("heatmap", "surface"))
-    drawing = Drawing(source, _thinned(section, resolution), style, _checked_level(source, kind, level), time)
+    level = _checked_level(source, kind, level)
+    drawing = Drawing(source, _thinned(section, resolution), style, level, time, _checked_band(band, style, level))
     return drawing.figure(_path_states(source, paths), checks.flag(outlines, "outlines"))
 
 
@@ -63,6 +64,16 @@ def _checked_level(source: Source, kind: str, level: Any) -> float | None:
     return 0.0
 
 
+def _checked_band(band: Any, style: str, level: float | None) -> float | None:
+    if band is None:
+        return None
+    if style == "surface" or level is None:
+        raise InputError("band is given, but shades round a level on a set or a heat map; give level, or leave it out.")
+    if isinstance(band, float) and math.isinf(band):
+        raise InputError("band is inf: the grid is too coarse to tell its error, so all of the set is in doubt.")
+    return checks.number(band, "band", at_least=0)
+
+
 def _path_states(source: Source, paths: Any) -> list[np.ndarray]:
     is_one = hasattr(paths, "states") or getattr(paths, "ndim", None) == 2
     found = []
@@ -79,7 +90,10 @@ def _path_states(source: Source, paths: Any) -> list[np.ndarray]:
 class Drawing:
     """`style` is "set", "heatmap" or "surface"; on one axis, each is the line of the value."""
 
-    def __init__(self, source: Source, section: Section, style: str, level: float | None, time: Any) -> None:
+    def __init__(
+        self, source: Source, section: Section, style: str, level: float | None, time: Any, band: float | None
+    ) -> None:
+        self.band = band
         self.source, self.section, self.style, self.level = source, section, style, level
         self.axes, self.ndim = section.coordinates, len(section.kept)
         self.is_solid = self.ndim == 3 or (self.ndim == 2 and style == "surface")
@@ -129,7 +143,12 @@ class Drawing:
             )
         elif level is not None and self.ndim == 2:
             drawn.append(traces.region(self.axes, values, level, f"value = {level:.4g}", "0, 0, 0", 0))
-        return drawn
+        return drawn + self._band(values)
+
+    def _band(self, values: np.ndarray) -> list[Any]:
+        if self.band is None or self.level is None:
+            return []
+        return traces.band(self.axes, values, self.level, self.band)
 
     def _outline_fields(self) -> dict[str, list[np.ndarray]]:
         """The target and the obstacle on the figure's nodes: once, or at each time if they move."""

@@ -176,7 +176,7 @@ class Result:
     def plot(
         self, axes: Any = None, *, at: Any = None, kind: str | None = None, project: str | None = None,
         time: float | None = None, level: float | None = None, style: str | None = None, paths: Any = None,
-        outlines: bool = True, resolution: int | None = None,
+        outlines: bool = True, resolution: int | None = None, band: float | None = None,
     ) -> "plotly.graph_objects.Figure":  # fmt: skip
         """A plotly figure on one to three axes. Other axes are cut at `at`, projected, or else cut at their middle.
 
@@ -188,12 +188,13 @@ class Result:
         paths: trajectories, or arrays of states, to draw on top.
         outlines: whether to draw the target and the obstacle.
         resolution: the most nodes to draw along an axis.
+        band: shade where the value is within this of the level, such as the `error` of `bigdp.check`.
         """
         from bigdp.results.plot import figure
 
         return figure(
             self._source, axes, at=at, kind=kind, project=project, time=time, level=level, style=style, paths=paths,
-            outlines=outlines, resolution=resolution,
+            outlines=outlines, resolution=resolution, band=band,
         )  # fmt: skip
 
     def __repr__(self) -> str:

@@ -11,6 +11,7 @@ from bigdp.results.mesh import Mesh, finite_around, level_mesh
 SET_COLOUR = "31, 119, 180"
 OUTLINE_COLOURS = {"target": "26, 150, 65", "obstacle": "70, 70, 70"}
 DANGER_COLOUR = "203, 24, 29"  # of a target that is to be avoided
+BAND_COLOUR = "240, 190, 0"
 PATH_COLOURS = ("#e08000", "#7b2d8e", "#008b8b", "#d6338a", "#6b4226")
 # Plotly takes normals below its default epsilons for zero, which leaves small triangles unlit.
 _LIGHTING = {"ambient": 0.65, "diffuse": 0.65, "specular": 0.15, "facenormalsepsilon": 0, "vertexnormalsepsilon": 0}
@@ -44,6 +45,18 @@ def region(axes: list[np.ndarray], values: np.ndarray, level: float, name: str, 
             hoverinfo="skip" if name in OUTLINE_COLOURS else "x+y+z",
         )  # fmt: skip
     return _solid(level_mesh(axes, values, level), name, colour, opacity)
+
+
+def band(axes: list[np.ndarray], values: np.ndarray, level: float, width: float) -> list[Any]:
+    """Where the values are within `width` of the level: a bar, a filled strip, or the two surfaces that bound it."""
+    name = f"in doubt (± {width:.2g})"
+    if len(axes) == 1:
+        return [region(axes, abs(values - level) + level, level + width, name, BAND_COLOUR, 1)]
+    if len(axes) == 2:  # a strip may be thinner than a cell, so it is found between two levels of the value itself
+        strip = region(axes, values, level, name, BAND_COLOUR, 0.6)
+        return [strip.update(contours={"operation": "][", "value": [level - width, level + width]}, line_width=0)]
+    sides = [region(axes, values, level + offset, name, BAND_COLOUR, 0.25) for offset in (-width, width)]
+    return [side.update(legendgroup=name, showlegend=side is sides[-1]) for side in sides]
 
 
 def _solid(mesh: Mesh, name: str, colour: str, opacity: float) -> Any:
