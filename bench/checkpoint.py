@@ -13,8 +13,8 @@ from pathlib import Path
 import harness
 
 import bigdp
+from bigdp.engine.checkpoint_timer import checkpoint_interval
 from bigdp.engine.context import RunContext
-from bigdp.engine.watch import checkpoint_interval
 
 
 def main() -> None:

@@ -20,7 +20,7 @@ import numpy as np
 import bigdp
 from bigdp.chunking import choose_chunking
 from bigdp.engine.buffer_pool import BufferPool
-from bigdp.engine.plan import DiskSpeed
+from bigdp.machine import DiskSpeed
 from bigdp.store.chunks import transfer
 
 RUNS = ["small", "horizon", "eno2", "tight", "exact"]

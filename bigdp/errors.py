@@ -31,6 +31,10 @@ class Stopped(BigdpError):
     """A solve ended early on a signal or a time limit; the same call resumes it."""
 
 
+class Stalled(Stopped):
+    """A solve ran out of time before it had saved anything, so the same call may never finish."""
+
+
 class BigdpWarning(UserWarning):
     """The answer may not be the one that was meant."""
 

@@ -1,5 +1,7 @@
 """The one entry point: trace, plan, run, open."""
 
+import math
+import os
 import time
 from contextlib import ExitStack
 from dataclasses import replace
@@ -7,17 +9,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bigdp.chunking import choose_chunking
+from bigdp.engine.checkpoint_timer import CheckpointTimer
 from bigdp.engine.context import OnStep, Outgrown, RunContext
-from bigdp.engine.disk import check_space, check_writable, measure_speed
+from bigdp.engine.disk import check_memory_for_store, check_space, check_writable, speed_near
 from bigdp.engine.plan import Plan, PlanInputs
+from bigdp.engine.planning import plan_for_store
 from bigdp.engine.progress import choose_progress
 from bigdp.engine.resources import local_resources
 from bigdp.engine.run_record import recording
-from bigdp.engine.watch import Watch
+from bigdp.engine.stop_policy import StopPolicy, job_seconds_left
 from bigdp.errors import InputError, collecting_warnings, warn
 from bigdp.methods.choose import Method, method_for
 from bigdp.methods.in_memory import InMemorySolver
 from bigdp.model import checks
+from bigdp.model.array_survey import surveying
 from bigdp.model.problem import Problem, TracedProblem, check_problem
 from bigdp.model.reachability import Reachability
 from bigdp.results.noise import warn_of_false_times
@@ -25,17 +30,23 @@ from bigdp.results.result import Result
 from bigdp.store.durable import reporting_failures
 from bigdp.store.metadata import Header
 from bigdp.store.paths import Paths
-from bigdp.store.reader import read_contents, read_identity, stored_warnings
+from bigdp.store.reader import read_array_digests, read_contents, read_identity, stored_warnings
 from bigdp.store.writer import check_free, clear_leftovers, is_unfinished_overwrite, open_writer, resumable
 from bigdp.units import format_bytes, format_seconds, parse_bytes, parse_seconds
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from bigdp.engine.cluster import Cluster
+
+StorePath = str | os.PathLike[str]
+Size = int | str  # bytes, or text such as "4GB"
+Duration = float | str  # seconds, or text such as "30min"
 
 
 def solve(
-    problem: Problem, *, store: Any = None, memory: int | str | None = None, threads: int | None = None,
-    checkpoint_every: float | str | None = None, max_time: float | str | None = None, client: Any = None,
+    problem: Problem, *, store: StorePath | None = None, memory: Size | None = None, threads: int | None = None,
+    checkpoint_every: Duration | None = None, max_time: Duration | None = None, client: "Client | None" = None,
     progress: bool | None = None, overwrite: bool = False, on_step: OnStep | None = None,
 ) -> Result:  # fmt: skip
     """Solve a problem. With a store, the same call again resumes it, or returns at once if it is finished.
@@ -52,7 +63,7 @@ def solve(
         returns new values, or None to go on from that array. The solve must fit in RAM, and cannot have a store.
     """
     every, limit = _seconds(checkpoint_every, "checkpoint_every"), _seconds(max_time, "max_time")
-    watch = Watch(every, limit)
+    stop_policy = StopPolicy(limit, math.inf if store is None else job_seconds_left())
     _check_options(store, memory, threads, progress, overwrite, checkpoint_every=every, max_time=limit, client=client)
     if on_step is not None:
         _check_on_step(on_step, problem, store)
@@ -60,7 +71,7 @@ def solve(
     settings = {"checkpoint_every": every, "max_time": limit, "overwrite": overwrite}
     # A cluster's memory and threads are those of its workers, not of this process.
     solver = InMemorySolver(memory, threads, progress) if client is None else InMemorySolver(None, None, progress)
-    with collecting_warnings() as log, ExitStack() as stack:
+    with collecting_warnings() as log, surveying(threads, read_array_digests(paths)) as arrays, ExitStack() as stack:
         traced = _traced_to_solve(problem, paths, overwrite)
         identity = traced.identity()
         problem_warnings = list(log.messages)
@@ -80,21 +91,34 @@ def solve(
                 return Result(existing.answer(), traced, solver)
             check_writable(paths)
             check_free(paths)
-            stack.enter_context(watch.catching_signals())
+            stack.enter_context(stop_policy.catching_signals())
         chunking = existing.header.chunking if existing else choose_chunking(traced.grid.shape, traced.dtype)
-        cluster = _cluster(client, watch, paths)
-        with watch.interruptible():
+        cluster = _cluster(client, stop_policy, paths)
+        with stop_policy.interruptible():
             method = method_for(traced)
         resources = cluster.resources(memory, threads) if cluster else local_resources(memory, threads)
         plan_inputs = PlanInputs(
-            chunking, resources, paths is not None, cluster is not None, watch.longest_pass, watched=on_step is not None
+            chunking,
+            resources,
+            paths is not None,
+            cluster is not None,
+            every,
+            on_step is not None,
+            stop_policy.time_limit,
         )
-        with watch.interruptible():
-            chosen = method.plan(plan_inputs)
+        with stop_policy.interruptible():
+            if paths:
+                chosen, plan_inputs = plan_for_store(method.plan, plan_inputs, paths.root, memory is None)
+            else:
+                chosen = method.plan(plan_inputs)
+        resources = plan_inputs.resources
         _check_fit(chosen, paths, plan_inputs)
-        header = Header(identity, traced.description(), chunking)
+        header = Header(identity, traced.description(), chunking, dict(arrays.found))
         writer = stack.enter_context(open_writer(paths, header, traced.times, overwrite)) if paths else None
-        context = RunContext(header, traced.times, writer, watch, display, cluster, on_step)
+        checkpoints = CheckpointTimer(every, plan_inputs.checkpoint_seconds if paths else 0.0)
+        context = RunContext(
+            header, traced.times, writer, stop_policy, display, cluster, on_step, checkpoints, resources.threads
+        )
         settings |= {"memory": resources.memory, "threads": resources.threads, "workers": resources.workers}
         with recording(context, replace(chosen, warnings=tuple(log.messages)), settings, log, problem_warnings):
             _run(method, chosen, plan_inputs, context)
@@ -105,32 +129,31 @@ def solve(
 
 
 def plan(
-    problem: Problem, *, memory: int | str | None = None, threads: int | None = None, store: Any = None,
-    checkpoint_every: float | str | None = None, workers: int | None = None,
+    problem: Problem, *, memory: Size | None = None, threads: int | None = None, store: StorePath | None = None,
+    checkpoint_every: Duration | None = None, workers: int | None = None,
 ) -> Plan:  # fmt: skip
     """What solving with a store would take, without solving.
 
-    If the solve would stream, the disk is timed for a moment, at `store` or else in the current folder. `workers`
-    plans for a cluster of that many machines, each with this memory, these threads and a disk as fast as this one.
+    If the solve would stream or write much, the disk is timed for a moment, at `store` or else in the current folder.
+    `workers` plans for a cluster of that many machines, each with this memory, these threads and a disk this fast.
     """
     resources = replace(
         local_resources(memory, threads), workers=1 if workers is None else checks.whole(workers, "workers")
     )
     every = _seconds(checkpoint_every, "checkpoint_every")
-    with collecting_warnings() as log:
-        traced = _traced_to_plan(problem, None if store is None else Paths.of(store))
+    paths = None if store is None else Paths.of(store)
+    root = paths.root if paths else Path.cwd()
+    with collecting_warnings() as log, surveying(threads, read_array_digests(paths)):
+        traced = _traced_to_plan(problem, paths)
         chunking = choose_chunking(traced.grid.shape, traced.dtype)
-        chosen = method_for(traced).plan(PlanInputs(chunking, resources, True, workers is not None, every))
+        plan_inputs = PlanInputs(chunking, resources, True, workers is not None, every)
+        chosen, _ = plan_for_store(method_for(traced).plan, plan_inputs, root, memory is None and paths is not None)
     chosen = replace(chosen, warnings=tuple(log.messages))
-    return (
-        chosen.on_disk(measure_speed(Path.cwd() if store is None else Paths.of(store).root))
-        if chosen.streamed
-        else chosen
-    )
+    return chosen.on_disk(speed_near(root)) if chosen.streamed else chosen
 
 
 def open(
-    store: Any, problem: Problem | None = None, *, memory: int | str | None = None, threads: int | None = None,
+    store: StorePath, problem: Problem | None = None, *, memory: Size | None = None, threads: int | None = None,
     progress: bool | None = None,
 ) -> Result:  # fmt: skip
     """The result in a store. `problem` is needed only for controls and trajectories, and must be the stored one.
@@ -139,7 +162,7 @@ def open(
     """
     _check_options(store, memory, threads, progress, overwrite=False)
     contents = read_contents(store)
-    with collecting_warnings():
+    with collecting_warnings(), surveying(threads, contents.header.array_digests):
         traced = None if problem is None else _as_stored(problem, contents.header.identity).traced()
         if traced and (differences := contents.header.differences(traced.identity())):
             raise InputError(
@@ -177,7 +200,7 @@ def _traced_to_plan(problem: Problem, paths: Paths | None) -> TracedProblem:
     return traced if stored is problem or traced.identity() == identity else problem.traced()
 
 
-def _seconds(value: Any, name: str) -> float | None:
+def _seconds(value: Duration | None, name: str) -> float | None:
     return None if value is None else parse_seconds(value, name)
 
 
@@ -208,18 +231,20 @@ def _check_on_step(on_step: Any, problem: Problem, store: Any) -> None:
         )
 
 
-def _cluster(client: Any, watch: Watch, paths: Paths | None) -> "Cluster | None":
+def _cluster(client: "Client | None", stop_policy: StopPolicy, paths: Paths | None) -> "Cluster | None":
     if client is None or paths is None:
         return None
     from bigdp.engine.cluster import Cluster
 
-    return Cluster(client, watch, paths)
+    return Cluster(client, stop_policy, paths)
 
 
 def _check_fit(chosen: Plan, paths: Paths | None, plan_inputs: PlanInputs) -> None:
     memory, chunking = plan_inputs.resources.memory, plan_inputs.chunking
     if paths is not None:
         check_space(paths, chosen.disk)
+        if not plan_inputs.clustered:
+            check_memory_for_store(paths, chosen.memory, chosen.disk)
     elif chosen.streamed and plan_inputs.watched:
         raise InputError(
             f"This problem does not fit in {format_bytes(memory)} of memory: with on_step it needs over three copies "
@@ -254,5 +279,5 @@ def _run(method: Method, chosen: Plan, plan_inputs: PlanInputs, context: RunCont
         context.writer.finish()
     context.progress.close()
     context.progress.say(
-        f"finished {context.mark.steps} steps in {format_seconds(time.monotonic() - context.watch.started)}"
+        f"finished {context.mark.steps} steps in {format_seconds(time.monotonic() - context.stop_policy.started)}"
     )

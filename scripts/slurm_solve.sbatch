@@ -24,6 +24,21 @@ for argument in "$@"; do
     fi
 done
 
+# In a job array, one task's SLURM_JOB_ID is also that of the whole array.
+job=$SLURM_JOB_ID
+if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]]; then
+    job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+fi
+
+# The solve saves its work before this time. Older versions of SLURM do not set it.
+if [[ -z ${SLURM_JOB_END_TIME:-} ]]; then
+    SLURM_JOB_END_TIME=$(SLURM_TIME_FORMAT=%s squeue --noheader --jobs="$job" --format=%e 2>/dev/null)
+    export SLURM_JOB_END_TIME
+fi
+
+# A run that saved nothing then fails, since the next would do no better.
+export BIGDP_REQUIRE_PROGRESS=1
+
 solver='' cancelled=no
 trap 'kill -USR1 $solver 2>/dev/null' USR1
 # SIGTERM is scancel, which must stay cancelled, or pre-emption, after which SLURM requeues the job itself.
@@ -39,7 +54,7 @@ wait $solver
 status=$?
 
 if [[ $status == 75 && $cancelled == no ]]; then
-    echo "Stopped early; requeueing job $SLURM_JOB_ID." >&2
-    scontrol requeue "$SLURM_JOB_ID" || exit 1
+    echo "Stopped early; requeueing job $job." >&2
+    scontrol requeue "$job" || exit 1
 fi
 exit $status

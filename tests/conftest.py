@@ -7,6 +7,9 @@ from bigdp.engine import resources
 
 # The user's own kernel cache is left alone. Workers and child processes inherit this.
 os.environ["BIGDP_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "bigdp")
+# Plans must not depend on this disk's speed, nor solves on a job that the tests run in.
+os.environ["BIGDP_MACHINE"] = "disk_read=3GB, disk_write=0.9GB"
+os.environ.pop("SLURM_JOB_END_TIME", None)
 
 
 @pytest.fixture(autouse=True)

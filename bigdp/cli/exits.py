@@ -19,11 +19,16 @@ def complain(message: object, code: int) -> int:
     return code
 
 
+def code_when_stalled() -> int:
+    """For a run that ran out of time with nothing saved. A job that requeues itself on STOPPED asks for a failure."""
+    return FAILED if os.environ.get("BIGDP_REQUIRE_PROGRESS", "0") not in ("", "0") else STOPPED
+
+
 def _stop_now(number: int, frame: Any) -> None:
     # An exception raised here could be swallowed by the user's code or by a library that is being imported.
     with suppress(OSError):
         os.write(2, f"bigdp: Stopped by {signal.Signals(number).name}. Run the same command to resume.\n".encode())
-    os._exit(STOPPED)
+    os._exit(code_when_stalled() if number == signal.SIGUSR1 else STOPPED)
 
 
 @contextmanager

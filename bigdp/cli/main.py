@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from bigdp.cli import check, examples, exits, solving, stores
-from bigdp.errors import BigdpError, InputError, Stopped
+from bigdp.errors import BigdpError, InputError, Stalled, Stopped
 from bigdp.version import VERSION
 
 _EXIT_CODES = (
@@ -42,6 +42,8 @@ def _run(args: argparse.Namespace) -> int:
         return code
     except InputError as error:
         return exits.complain(error, exits.BAD_INPUT)
+    except Stalled as error:
+        return exits.complain(error, exits.code_when_stalled())
     except Stopped as error:
         return exits.complain(error, exits.STOPPED)
     except KeyboardInterrupt:

@@ -18,7 +18,7 @@ from distributed.comm import CommClosedError
 
 from bigdp.engine.disk import nearest_folder
 from bigdp.engine.resources import Resources
-from bigdp.engine.watch import Watch
+from bigdp.engine.stop_policy import StopPolicy
 from bigdp.engine.worker import Facts, probe, run_task
 from bigdp.errors import BigdpError, InputError
 from bigdp.model import checks
@@ -53,10 +53,10 @@ class Cluster:
     never start one whose preferred worker died while no other was there.
     """
 
-    def __init__(self, client: Any, watch: Watch, paths: Paths) -> None:
+    def __init__(self, client: Any, stop_policy: StopPolicy, paths: Paths) -> None:
         if not isinstance(client, distributed.Client) or client.asynchronous:
             raise InputError(f"client is {checks.shown(client)}, but must be a synchronous dask.distributed.Client.")
-        self._client, self._watch, self._paths = client, watch, paths
+        self._client, self._stop_policy, self._paths = client, stop_policy, paths
         self._memory, self._longest, self._next_reminder = 0, 0.0, 0.0
         self._planned_for, self._present = 0, list[str]()
         self._news = threading.Event()
@@ -102,7 +102,7 @@ class Cluster:
             waiting = [probes[worker] for worker in present if not probes[worker].done()]
             if any(future.status in ("finished", "error") for future in probes.values()):
                 deadline = min(deadline, time.monotonic() + _PROBE_SECONDS * bool(waiting))
-            elif not present or time.monotonic() - self._watch.started > _REMINDER_SECONDS:
+            elif not present or time.monotonic() - self._stop_policy.started > _REMINDER_SECONDS:
                 self._remind()
             if time.monotonic() < deadline:
                 self._wait()
@@ -220,7 +220,7 @@ class Cluster:
 
     def _wait(self) -> None:
         """Until some task ends, or for a moment."""
-        self._watch.check()
+        self._stop_policy.check()
         if self._news.wait(_POLL_SECONDS):
             self._news.clear()
 

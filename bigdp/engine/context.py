@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bigdp.engine.checkpoint_timer import CheckpointTimer
 from bigdp.engine.io_threads import io_threads
 from bigdp.engine.progress import Progress
-from bigdp.engine.watch import Watch
-from bigdp.machine import DiskSpeed
+from bigdp.engine.stop_policy import StopPolicy
 from bigdp.store.metadata import Header
 from bigdp.store.reader import Answer
 from bigdp.store.record import COMPANION, Snapshot, SolverState
@@ -40,11 +40,12 @@ class RunContext:
     """
 
     def __init__(
-        self, header: Header, times: tuple[float, ...] | None, writer: Writer | None, watch: Watch,
+        self, header: Header, times: tuple[float, ...] | None, writer: Writer | None, stop_policy: StopPolicy,
         progress: Progress, cluster: "Cluster | None" = None, on_step: OnStep | None = None,
+        checkpoints: CheckpointTimer | None = None, threads: int = 1,
     ) -> None:  # fmt: skip
         self.header, self.times, self.writer = header, times, writer
-        self.watch, self.progress, self.cluster = watch, progress, cluster
+        self.stop_policy, self.progress, self.cluster = stop_policy, progress, cluster
         self.on_step = on_step
         self.chunking = header.chunking
         self.frames = 1 if times is None else len(times)
@@ -52,7 +53,8 @@ class RunContext:
         self.timings = {"compile_seconds": 0.0, "checkpoint_seconds": 0.0}
         self._in_memory: list[Buffers] = []
         self._companion_in_memory: Buffers = ()
-        watch.commit_cost = DiskSpeed().seconds(0, self.chunking.grid_bytes) if writer else 0.0
+        self.checkpoints = checkpoints or CheckpointTimer()
+        self._threads = threads
 
     @property
     def state(self) -> Snapshot | None:
@@ -71,9 +73,9 @@ class RunContext:
         state = snapshot or self.state
         assert self.writer is not None and state is not None
         files = self.writer.files
-        with io_threads() as threads:
+        with io_threads(self._threads) as threads:
             for _ in threads.map(lambda index: files.read(state, index, buffers[index]), range(len(buffers))):
-                self.watch.check()
+                self.stop_policy.check()
 
     def commit(
         self, checksums: np.ndarray | None, mark: SolverState, keep: int = 0, companion: np.ndarray | None = None
@@ -84,10 +86,11 @@ class RunContext:
         """
         assert self.writer is not None
         for _ in range(max(1, keep)):
-            own = self.writer.working_copy(self.watch.check) if checksums is None else checksums
+            own = self.writer.working_copy(self.stop_policy.check) if checksums is None else checksums
             self.writer.commit(own, mark, keep > 0, companion)
             self.mark, checksums = mark, None
-            self.watch.committed()
+            self.checkpoints.restart()
+            self.stop_policy.has_saved = True
         if self.cluster and self.kept < self.frames and (workers := self.cluster.grown_to()):
             raise Outgrown(workers)
 
@@ -105,31 +108,34 @@ class RunContext:
             companion = ()
         checksums = self._write(buffers, "", after=len(companion))
         self.commit(checksums, mark, keep, self._write(companion, COMPANION) if companion else None)
-        self.watch.commit_cost = time.monotonic() - began
-        self.timings["checkpoint_seconds"] += self.watch.commit_cost
+        self.checkpoints.cost = time.monotonic() - began
+        self.timings["checkpoint_seconds"] += self.checkpoints.cost
+
+    def should_save_and_stop(self, next_pass: float) -> bool:
+        return self.writer is not None and self.stop_policy.should_save_and_stop(next_pass, self.checkpoints.cost)
 
     def between_passes(self, buffers: Buffers, mark: SolverState, pass_seconds: float, companion: Buffers = ()) -> None:
         """For a solve in RAM: checkpoint if one is due, and stop if asked, saving the work if there is time."""
         if self.writer is not None and mark.steps > self.mark.steps:
-            must_stop = self.watch.should_save_and_stop(pass_seconds)
-            if must_stop or (self.watch.checkpoint_due() and not self.watch.stopping):
+            must_stop = self.should_save_and_stop(pass_seconds)
+            if must_stop or (self.checkpoints.is_due and not self.stop_policy.stopping):
                 self.commit_resident(buffers, mark, 0, companion)
             if must_stop:
-                raise self.watch.stop()
-        self.watch.check()
+                raise self.stop_policy.stop()
+        self.stop_policy.check()
 
     def _write(self, buffers: Buffers, prefix: str, after: int = 0) -> np.ndarray:
         """`after` more chunks have to follow these before the work is safe."""
         assert self.writer is not None
         checksums = np.zeros(len(buffers), np.uint64)
         write = partial(self.writer.files.write, prefix=prefix)
-        with io_threads() as threads:
+        with io_threads(self._threads) as threads:
             began = time.monotonic()
             for index, checksum in enumerate(threads.map(write, range(len(buffers)), buffers)):
                 checksums[index] = checksum
                 if index >= _TIMED_WRITES:
                     left = len(buffers) + after - (index + 1)
-                    self.watch.check(unless_done_in=(time.monotonic() - began) * left / (index + 1))
+                    self.stop_policy.check(unless_saved_in=(time.monotonic() - began) * left / (index + 1))
         return checksums
 
     def answer_in_memory(self) -> Answer:

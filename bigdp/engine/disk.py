@@ -9,16 +9,22 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+import psutil
 
 from bigdp.engine.io_threads import io_threads
 from bigdp.errors import InputError
-from bigdp.machine import DiskSpeed
+from bigdp.limits import memory_limit
+from bigdp.machine import DiskSpeed, this_machine
 from bigdp.store.chunks import BLOCK, transfer
 from bigdp.store.durable import names_in
 from bigdp.store.paths import PROBE_PREFIX, Paths
 from bigdp.units import format_bytes
 
-_PROBE_BYTES, _PROBE_FILES, _PROBE_ROUNDS = 2**22, 16, 3
+_PROBE_BYTES = 2**22  # the usual size of a chunk
+_PROBE_FILES = 16
+_PROBE_ROUNDS = 3
+PROBE_WRITTEN_BYTES = (_PROBE_ROUNDS + 1) * _PROBE_FILES * _PROBE_BYTES
+_measured: dict[int, DiskSpeed] = {}  # by device
 
 
 def nearest_folder(path: Path) -> Path:
@@ -33,13 +39,18 @@ def check_writable(paths: Paths) -> None:
         raise InputError(f"The store {paths.root} cannot be written: {nearest} {fault}. Choose another path.")
 
 
-def check_space(paths: Paths, needed: int) -> None:
-    """What the store holds already counts as free: it is part of the peak, or is about to be overwritten."""
+def held_bytes(paths: Paths) -> int:
+    """What the store holds already. It is part of a solve's peak, or is about to be overwritten."""
     folders = [folder for folder in (paths.value, paths.chunks) if folder.is_dir()]
     held = 0
     for file in (folder / name for folder in folders for name in names_in(folder)):
         with suppress(FileNotFoundError):  # a late task on a cluster may be renaming it
             held += file.stat().st_size
+    return held
+
+
+def check_space(paths: Paths, needed: int) -> None:
+    held = held_bytes(paths)
     free = shutil.disk_usage(nearest_folder(paths.root)).free
     if needed > free + held:
         raise InputError(
@@ -48,8 +59,38 @@ def check_space(paths: Paths, needed: int) -> None:
         )
 
 
-def measure_speed(near: Path) -> DiskSpeed:
-    """Time a few chunk-sized files in a temporary folder there. Typical figures stand in if that is not allowed."""
+def is_in_memory(path: Path) -> bool:
+    """Whether files there take RAM, as in /dev/shm, and in /tmp on many cluster nodes."""
+    folder = nearest_folder(path).resolve()
+    kinds = {Path(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
+    return next((kinds[part] for part in (folder, *folder.parents) if part in kinds), "") in ("tmpfs", "ramfs")
+
+
+def check_memory_for_store(paths: Paths, process: int, store: int) -> None:
+    """Refuse a store in memory that would get the process killed. The sizes are peaks."""
+    if is_in_memory(paths.root) and process + store - held_bytes(paths) > (limit := memory_limit()):
+        raise InputError(
+            f"{paths.root} is on a file system in memory (tmpfs). Its {format_bytes(store)} and the solve's "
+            f"{format_bytes(process)} do not fit in {format_bytes(limit)}. Put the store on a disk, or lower `memory`."
+        )
+
+
+def speed_near(path: Path) -> DiskSpeed:
+    """The speeds that BIGDP_MACHINE states, or else those measured there. Each disk is timed once in a process."""
+    machine, folder = this_machine(), nearest_folder(path)
+    if machine.disk_read and machine.disk_write:
+        return machine.disk_speed(DiskSpeed())
+    device = folder.stat().st_dev
+    if device not in _measured:
+        try:
+            _measured[device] = _measure_speed(folder)
+        except OSError:  # typical figures stand in where nothing may be written
+            return machine.disk_speed(DiskSpeed())
+    return machine.disk_speed(_measured[device])
+
+
+def _measure_speed(near: Path) -> DiskSpeed:
+    """Time a few chunk-sized files in a temporary folder there."""
     block = np.random.default_rng(0).integers(0, 256, _PROBE_BYTES + BLOCK, np.uint8)
     block = block[-block.ctypes.data % BLOCK :]
 
@@ -60,10 +101,7 @@ def measure_speed(near: Path) -> DiskSpeed:
             moved = sum(threads.map(lambda path: transfer(path, block, _PROBE_BYTES, write=write), paths))
             return moved / (time.perf_counter() - began)
 
-    try:
-        with tempfile.TemporaryDirectory(dir=nearest_folder(near), prefix=PROBE_PREFIX) as folder:
-            speed(folder, True)  # a solve mostly writes over old files, which is the faster kind
-            write, read = (median(speed(folder, kind) for _ in range(_PROBE_ROUNDS)) for kind in (True, False))
-    except OSError:
-        return DiskSpeed()
+    with tempfile.TemporaryDirectory(dir=near, prefix=PROBE_PREFIX) as folder:
+        speed(folder, True)  # a solve mostly writes over old files, which is the faster kind
+        write, read = (median(speed(folder, kind) for _ in range(_PROBE_ROUNDS)) for kind in (True, False))
     return DiskSpeed(read=read, write=write)

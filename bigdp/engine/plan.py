@@ -1,22 +1,16 @@
 """What a solve will take, and the question that a method answers with it."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bigdp.chunking import Chunking
+from bigdp.engine.checkpoint_timer import checkpoint_interval
 from bigdp.engine.resources import Resources
+from bigdp.machine import DiskSpeed
 from bigdp.units import format_bytes, format_seconds
 
-
-@dataclass(frozen=True)
-class DiskSpeed:
-    """Bytes per second."""
-
-    read: float = 3.0e9
-    write: float = 0.9e9
-
-    def seconds(self, read: float, written: float) -> float:
-        return read / self.read + written / self.write
+_PASSES_PER_RUN = 8
 
 
 def overlapped(cpu_seconds: float, disk_seconds: float) -> float:
@@ -34,6 +28,19 @@ class PlanInputs:
     clustered: bool  # on a cluster, everything goes through the store
     checkpoint_every: float | None
     watched: bool = False  # whether `on_step` is handed the grid after every step
+    time_limit: float = math.inf  # of one run
+    disk_speed: DiskSpeed = DiskSpeed()  # measured, where the solve is long enough for that to pay
+
+    @property
+    def checkpoint_seconds(self) -> float:
+        """The time to write the grid once."""
+        return self.disk_speed.seconds(0, self.chunking.grid_bytes)
+
+    @property
+    def longest_pass(self) -> float:
+        """Seconds. Work is committed only between passes, and several must fit within a time limit."""
+        interval = checkpoint_interval(self.checkpoint_every, self.checkpoint_seconds)
+        return min(interval, self.time_limit / _PASSES_PER_RUN)
 
 
 @dataclass(frozen=True, kw_only=True)

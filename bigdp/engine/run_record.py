@@ -47,7 +47,7 @@ def recording(
     finally:
         log.on_new = None
         reason = "converged" if outcome == "finished" and context.mark.converged else reason
-        run["timings"] = {"seconds": time.monotonic() - context.watch.started, **context.timings}
+        run["timings"] = {"seconds": time.monotonic() - context.stop_policy.started, **context.timings}
         run |= {"outcome": outcome, "reason": reason, "ended": timestamp(), "last_step": context.mark.steps}
         if outcome == "failed":
             with suppress(OSError, StoreError):

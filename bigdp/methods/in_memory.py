@@ -8,7 +8,7 @@ from bigdp.engine.context import RunContext
 from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.progress import choose_progress
 from bigdp.engine.resources import local_resources
-from bigdp.engine.watch import Watch
+from bigdp.engine.stop_policy import StopPolicy
 from bigdp.errors import InputError
 from bigdp.methods.choose import Method, method_for
 from bigdp.model.problem import TracedProblem
@@ -45,6 +45,6 @@ class InMemorySolver:
         with closing(choose_progress(self.progress)) as display:
             if announcement:
                 display.say(announcement)
-            context = RunContext(header, problem.times, None, Watch(), display)
+            context = RunContext(header, problem.times, None, StopPolicy(), display)
             method.run(plan, context)
         return context.answer_in_memory()

@@ -3,7 +3,6 @@
 import bisect
 import hashlib
 import inspect
-import itertools
 import math
 import mmap
 from collections.abc import Iterator, Sequence
@@ -13,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from bigdp.chunking import boxes
 from bigdp.errors import InputError, collecting_warnings
 from bigdp.model import checks
+from bigdp.model.array_survey import Survey, survey
 from bigdp.model.grid import Grid
 from bigdp.model.labelled import aligned
 from bigdp.model.shapes import Shape
@@ -24,17 +25,6 @@ from bigdp.symbolic.trace import as_array, as_outputs, trace
 from bigdp.symbolic.traced import Traced
 
 _BLOCK_NODES = 2**18
-
-
-@dataclass(frozen=True)
-class _Survey:
-    """What one pass over an array finds."""
-
-    digest: str
-    least: float
-    largest: float
-    least_inside: float
-    is_binary: bool
 
 
 class ArrayField:
@@ -94,15 +84,21 @@ class ArrayField:
         if mapping is not None and self.array.mode != "c":
             mapping.madvise(mmap.MADV_DONTNEED)
 
+    @property
+    def _block_nodes(self) -> int:
+        return max(_BLOCK_NODES, self.read_overhead // 16)
+
+    @property
+    def block_bytes(self) -> int:
+        """The memory that one of its blocks takes while it is read, and held as it is and as float64."""
+        return self.read_overhead + self._block_nodes * (np.dtype(self.array.dtype).itemsize + 8)
+
+    def boxes(self) -> Iterator[tuple[slice, ...]]:
+        """The array's own extent in C order, a few MB at a time."""
+        return boxes(self.shape, self._block_nodes)
+
     def blocks(self) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
-        """The array's own values in C order, a few MB at a time."""
-        limit = max(_BLOCK_NODES, self.read_overhead // 16)
-        cut = next(k for k in range(len(self.shape)) if math.prod(self.shape[k + 1 :]) <= limit)
-        step = limit // math.prod(self.shape[cut + 1 :])
-        for *lead, start in itertools.product(*map(range, self.shape[:cut]), range(0, self.shape[cut], step)):
-            box = (*(slice(k, k + 1) for k in lead), slice(start, start + step))
-            box += (slice(None),) * (len(self.shape) - len(box))
-            yield box, self.read(box)
+        return ((box, self.read(box)) for box in self.boxes())
 
     def digest(self) -> str:
         return self._survey.digest
@@ -123,28 +119,8 @@ class ArrayField:
         return self._survey.is_binary
 
     @cached_property
-    def _survey(self) -> _Survey:
-        """The array may be larger than RAM, so one pass serves every question about its values."""
-        content = hashlib.sha256(repr(self.shape).encode())
-        extremes: set[float] = set()
-        is_binary, least_inside = True, math.inf
-        for box, values in self.blocks():
-            content.update(np.ascontiguousarray(values, dtype="<f8").data)
-            least, largest = values.min(), values.max()
-            if least < least_inside:
-                least_inside = min(least_inside, self._least_off_the_edges(box, values))
-            extremes |= {float(least), float(largest)}
-            is_binary = is_binary and len(extremes) <= 2 and bool(((values == least) | (values == largest)).all())
-        ends = np.array(list(extremes))
-        return _Survey(content.hexdigest()[:32], float(ends.min()), float(ends.max()), least_inside, is_binary)
-
-    def _least_off_the_edges(self, box: tuple[slice, ...], block: np.ndarray) -> float:
-        inside = []
-        for part, count, wraps in zip(box, self.shape, self.grid.wraps):
-            start = part.start or 0
-            inside.append(slice(None) if wraps or count == 1 else slice(max(0, 1 - start), count - 1 - start))
-        values = block[tuple(inside)]
-        return float(values.min()) if values.size else math.inf
+    def _survey(self) -> Survey:
+        return survey(self)
 
     def as_expression(self) -> Expr:
         """The array as a table in the node numbers i0, i1, ..."""

@@ -127,6 +127,14 @@ def read_identity(paths: Paths) -> dict[str, Any]:
     return {}
 
 
+def read_array_digests(paths: Paths | None) -> dict[str, str]:
+    """Empty if none can be read, which costs only time."""
+    with suppress(InputError, StoreError, OSError):
+        if paths is not None and not paths.is_blank():
+            return read_header(paths).array_digests
+    return {}
+
+
 def read_status(store: Any) -> dict[str, Any]:
     """`state` is running, stopped or finished; `steps_done` counts the steps that are safe on disk."""
     paths = _existing(store)

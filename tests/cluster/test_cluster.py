@@ -21,7 +21,7 @@ from bigdp import shapes
 from bigdp.cli.main import main
 from bigdp.engine import cluster as executor
 from bigdp.engine.context import RunContext
-from bigdp.engine.watch import Watch
+from bigdp.engine.stop_policy import StopPolicy
 from bigdp.errors import InputError, Stopped
 from bigdp.store.paths import Paths
 from bigdp.store.reader import read_status, verify
@@ -243,7 +243,7 @@ def test_a_worker_killed_in_the_middle_of_a_pass(client, store, make):
 def test_a_task_that_kills_every_worker_ends_the_run(client, store, monkeypatch):
     monkeypatch.setattr(executor, "_MOST_DEATHS", 2)  # the third falls on a worker that started after both had died
     store.joinpath("_bigdp").mkdir(parents=True)
-    cluster = executor.Cluster(client, Watch(), Paths(store))
+    cluster = executor.Cluster(client, StopPolicy(), Paths(store))
     cluster.resources(None, None)
     with pytest.raises(bigdp.BigdpError, match="Workers keep dying"):
         list(cluster.map(remote.die, None, [0]))
@@ -267,7 +267,7 @@ def test_a_worker_that_joins_gets_a_share_if_it_is_fit(client, store, monkeypatc
 
 
 def test_with_no_workers_left_it_says_so_and_can_be_stopped(client, store, monkeypatch, caplog):
-    monkeypatch.setattr(Watch, "stopping", property(lambda watch: "has no workers" in caplog.text))
+    monkeypatch.setattr(StopPolicy, "stopping", property(lambda stop_policy: "has no workers" in caplog.text))
     with monkeypatch.context() as patch, pytest.raises(Stopped):
         after_commit(patch, 2, lambda: scale(client, 0))
         solve(cases.problem(), store, client)

@@ -12,7 +12,8 @@ import store_cases as cases
 from small_machine import same_bits
 
 import bigdp
-from bigdp.engine import watch
+from bigdp.engine import checkpoint_timer, stop_policy
+from bigdp.engine.checkpoint_timer import checkpoint_interval
 from bigdp.engine.progress import Progress
 from bigdp.errors import Stopped
 from bigdp.methods.reachability.update import ReachabilityUpdate
@@ -75,8 +76,11 @@ def test_each_run_under_a_time_limit_saves_some_steps(monkeypatch, store, mode):
     def tick(steps):
         clock[0] = 100.0 * steps
 
-    monkeypatch.setattr(watch, "time", type("Clock", (), {"monotonic": staticmethod(lambda: clock[0])}))
-    monkeypatch.setattr("bigdp.methods.reachability.method.seconds_per_node", lambda stencil: 50 / (16 * 48))
+    for module in (checkpoint_timer, stop_policy):
+        monkeypatch.setattr(module, "time", type("Clock", (), {"monotonic": staticmethod(lambda: clock[0])}))
+    monkeypatch.setattr(
+        "bigdp.methods.reachability.operations.seconds_per_node", lambda stencil, in_cache: 50 / (16 * 48)
+    )
     on_progress(monkeypatch, tick)
     while True:
         try:
@@ -96,7 +100,7 @@ def test_a_time_limit_too_short_for_one_pass_says_so(store):
 
 @pytest.mark.parametrize("cost", [0.01, 12, 600])
 def test_checkpoints_take_under_a_twentieth_of_the_default_interval(cost):
-    assert cost / watch.checkpoint_interval(None, cost) < 0.05 and watch.checkpoint_interval(7, cost) == 7
+    assert cost / checkpoint_interval(None, cost) < 0.05 and checkpoint_interval(7, cost) == 7
 
 
 @pytest.mark.parametrize("number", SIGNALS)

@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from bigdp.engine.plan import DiskSpeed, Plan, PlanInputs
+from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.stepping.dataflow import Dataflow, Span
 from bigdp.engine.stepping.planner import choose_schedule, grid_seconds, moving_seconds
 from bigdp.engine.stepping.schedule import Schedule, Traffic, traffic
 from bigdp.engine.stepping.workload import Workload
 from bigdp.engine.thread_pool import pieces_per_chunk
-from bigdp.engine.watch import checkpoint_interval
 
 _STAGE_OVERHEAD_SECONDS = 2e-5
 
@@ -48,8 +47,7 @@ def plan_steps(work: Workload, plan_inputs: PlanInputs) -> Plan:
 def _resident(work: Workload, schedule: Schedule, plan_inputs: PlanInputs) -> tuple[Traffic, float]:
     """The traffic, and the most grids on disk. A checkpoint takes a second grid while the next is written."""
     step = grid_seconds(work.step_seconds, plan_inputs)
-    cost = DiskSpeed().seconds(0, plan_inputs.chunking.grid_bytes)
-    interval = max(step, checkpoint_interval(plan_inputs.checkpoint_every, cost))
+    interval = max(step, plan_inputs.longest_pass)
     checkpoints = [int(max(0, steps - 1) * step / interval) for steps in work.steps]
     may_checkpoint = [steps > 1 and 2 * steps * step > interval for steps in work.steps]
     grids = max(frame + 1 + may for frame, may in enumerate(may_checkpoint))

@@ -41,7 +41,7 @@ def _stepper(plan: Plan, context: RunContext, work: Workload, update: Update, st
     if context.cluster:
         return Streamed(context, work, schedule, update, None, plan.threads)
     began = time.monotonic()
-    with context.watch.interruptible():
+    with context.stop_policy.interruptible():
         update.compile()
         if work.tracker:
             work.tracker.update.compile()

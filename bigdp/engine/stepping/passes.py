@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from bigdp.engine.stepping.dataflow import Arithmetic, Dataflow
 from bigdp.engine.stepping.schedule import Schedule
 from bigdp.engine.stepping.wavefront import Traversal, Wavefront
 from bigdp.engine.stepping.window import Outcome, Reader, Window, open_window
-from bigdp.errors import StoreError
+from bigdp.engine.tasks import Tick
 from bigdp.model.fields import ArrayField
 from bigdp.store.chunks import ChunkFiles
 from bigdp.store.record import Snapshot
@@ -71,15 +70,7 @@ class Pass:
             yield from self._wavefronts((*tile[:axis], part, *tile[axis + 1 :]))
 
 
-def run_on_worker(shared: tuple[Pass, Path], tile: Tile) -> Outcome:
-    work, lease = shared
-
-    def tick(share: float) -> None:
-        if not lease.exists():
-            raise StoreError(f"This pass is over, or this worker cannot see the store: {lease} is not there.")
-
-    tick(0)
+def run_on_worker(work: Pass, tile: Tile, tick: Tick) -> Outcome:
     work.arithmetic.compile()
-    work.files.find_spares()
     with open_window(work.files.chunking, work.schedule.slots, work.threads) as window:
-        return work.run(tile, window, work.readers(), tick)
+        return work.run(tile, window, work.readers(), lambda share: tick())

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Set
 
 from bigdp.engine.buffer_pool import pool_bytes, slot_bytes, slots_within
-from bigdp.engine.plan import DiskSpeed, PlanInputs, overlapped
+from bigdp.engine.plan import PlanInputs, overlapped
 from bigdp.engine.stepping.chunk_grid import ChunkGrid
 from bigdp.engine.stepping.dataflow import START, Dataflow, Run, Span
 from bigdp.engine.stepping.schedule import Pace, Schedule, Traffic, traffic
@@ -75,8 +75,8 @@ class _Planner:
 
     def _step_choices(self) -> list[int]:
         """A pass ends at a kept time, and must not outlast the time between checkpoints."""
-        every, step = self.plan_inputs.checkpoint_every, grid_seconds(self.work.step_seconds, self.plan_inputs)
-        limits = max(self.work.steps), _MOST_STAGES / self.work.most_stages, math.inf if every is None else every / step
+        every, step = self.plan_inputs.longest_pass, grid_seconds(self.work.step_seconds, self.plan_inputs)
+        limits = max(self.work.steps), _MOST_STAGES / self.work.most_stages, every / step
         return sorted({min(steps, max(1, int(min(limits)))) for steps in _STEPS_PER_PASS})
 
     def _flows(self, spans: Iterable[Span]) -> list[Dataflow]:
@@ -234,7 +234,9 @@ class _Planner:
     def _busy_seconds(self, schedule: Schedule) -> float:
         moved, resources = traffic(self.work, schedule), self.plan_inputs.resources
         cpu = grid_seconds(moved.compute, self.plan_inputs) + moving_seconds(moved, self.plan_inputs)
-        disk = DiskSpeed().seconds(moved.read * self.chunking.grid_bytes, moved.written * self.chunking.grid_bytes)
+        disk = self.plan_inputs.disk_speed.seconds(
+            moved.read * self.chunking.grid_bytes, moved.written * self.chunking.grid_bytes
+        )
         disk += (moved.read + moved.written) * self.chunking.count * _FILE_SECONDS / 4
         disk *= resources.workers_per_host / resources.workers
         return overlapped(cpu, disk) if schedule.traversal.ahead else cpu + disk

@@ -13,7 +13,7 @@ from bigdp.engine.stepping.schedule import Schedule
 from bigdp.engine.stepping.wavefront import Wavefront
 from bigdp.engine.stepping.window import Changes, Reader, Window
 from bigdp.engine.stepping.workload import STATE, Step, Update, Workload
-from bigdp.engine.watch import GRACE_SECONDS
+from bigdp.engine.stop_policy import GRACE_SECONDS
 from bigdp.model.fields import ArrayField
 from bigdp.store.record import SolverState
 
@@ -47,7 +47,7 @@ class Resident:
             elif self._fields.get(name) is not field:
                 for chunk, slot in enumerate(slots):
                     reader(chunk, self._window.pool.buffer(slot))
-                    self._context.watch.check()
+                    self._context.stop_policy.check()
         self._fields = dict(fields)
 
     def advance(self, steps: Sequence[Step], report: Callable[[float], None]) -> Changes:
@@ -67,12 +67,12 @@ class Resident:
         return changes
 
     def _run(self, span: Span, steps: Sequence[Step], report: Callable[[float], None]) -> Changes:
-        watch, began = self._context.watch, time.monotonic()
+        stop_policy, began = self._context.stop_policy, time.monotonic()
 
         def tick(share: float) -> None:
             report(share)
             left = (time.monotonic() - began) * (1 / share - 1) if share else GRACE_SECONDS
-            watch.check(unless_done_in=left + watch.commit_cost)
+            stop_policy.check(unless_saved_in=left + self._context.checkpoints.cost)
 
         inputs = {**self._inputs, **self._carried}
         wavefront = self._wavefront(span)
@@ -98,7 +98,7 @@ class Resident:
             return context.between_passes(state, mark, self._pass_seconds, *companion)
         context.commit_resident(state, mark, keep, *companion)
         if context.kept < context.frames:
-            return context.watch.check()
+            return context.stop_policy.check()
         answer = self._work.carried if context.header.has_arrival else self._work.carried[:1]
         for slot in set(range(self._window.pool.slots)).difference(*(self._carried[name] for name in answer)):
             self._window.pool.release(slot)

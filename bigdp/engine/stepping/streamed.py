@@ -1,6 +1,7 @@
 """Stepping a grid that lives in the store, on this machine or on a cluster. Every pass of whole steps is committed."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from bigdp.engine.stepping.passes import Pass, field_reader, run_on_worker
 from bigdp.engine.stepping.schedule import Schedule
 from bigdp.engine.stepping.window import Changes, Outcome, Reader, Window
 from bigdp.engine.stepping.workload import Step, Update, Workload
+from bigdp.engine.tasks import run_tasks
 from bigdp.model.fields import ArrayField
 from bigdp.store.record import COMPANION, Snapshot, SolverState
 
@@ -54,7 +56,7 @@ class Streamed:
         for chunk in range(chunking.count):
             read(chunk, buffer)
             checksums[chunk] = self._files.write(chunk, buffer, prefix)
-            self._context.watch.check()
+            self._context.stop_policy.check()
         return Snapshot(checksums, prefix=prefix)
 
     def advance(self, steps: Sequence[Step], report: Report) -> Changes:
@@ -95,7 +97,7 @@ class Streamed:
         self._commit(self._latest, mark, keep)
         self._latest = {}
         if self._context.kept < self._context.frames:
-            self._context.watch.check()
+            self._context.stop_policy.check()
 
     def _commit(self, made: Mapping[str, Snapshot], mark: SolverState, keep: int) -> None:
         state, *companion = (made[name].checksums for name in self._work.carried)
@@ -128,7 +130,7 @@ class Streamed:
 
             def tick(share: float, number: int = number) -> None:
                 report((number + share) / schedule.tiles)
-                self._context.watch.check()
+                self._context.stop_policy.check()
 
             readers = work.readers()
             if spent and work.reads_once(tile):
@@ -151,10 +153,10 @@ class Streamed:
         assert self._context.cluster is not None
         outcome = Outcome.empty(work.flow)
         tiles = list(self._schedule.chunk_grid.tiles(self._schedule.splits))
-        with self._files.lease() as lease:
-            for number, (_, part) in enumerate(self._context.cluster.map(run_on_worker, (work, lease), tiles)):
-                outcome.merge(part)
-                report((number + 1) / len(tiles))
+        results = run_tasks(self._context.cluster, self._files, partial(run_on_worker, work), tiles)
+        for number, (_, part) in enumerate(results):
+            outcome.merge(part)
+            report((number + 1) / len(tiles))
         return outcome
 
     def _retire(self, snapshot: Snapshot, chunks: Sequence[int]) -> None:

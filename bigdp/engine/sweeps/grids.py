@@ -4,6 +4,7 @@ import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from bigdp.engine.sweeps.planner import Schedule
 from bigdp.engine.sweeps.shelf import Shelf
 from bigdp.engine.sweeps.windows import cut_windows, sweep_window
 from bigdp.engine.sweeps.work import Rewrite, Update, direction, in_order
+from bigdp.engine.tasks import run_tasks
 from bigdp.store.record import SolverState
 
 Report = Callable[[float], None]  # takes the share of a sweep that is done
@@ -34,13 +36,13 @@ class SweptGrid(ABC):
 
     def prepare(self, update: Update) -> None:
         began = time.monotonic()
-        with self.context.watch.interruptible():
+        with self.context.stop_policy.interruptible():
             update.prepare()
             self.team.prepare()
         self.context.timings["compile_seconds"] += time.monotonic() - began
 
     def survey(self, update: Update) -> None:
-        for chunk, reads in self.team.survey(update, self.chunks, self.context.watch.check):
+        for chunk, reads in self.team.survey(update, self.chunks, self.context.stop_policy.check):
             self.active_set.set_reads(chunk, reads)
 
     def pieces(self, length: int) -> list[range]:
@@ -49,7 +51,7 @@ class SweptGrid(ABC):
     def largest_value(self) -> float:
         """The largest absolute value in the grid."""
         pieces = self.pieces(self.schedule.capacity)
-        return max(self.team.largest_value(chunks, self.context.watch.check) for chunks in pieces)
+        return max(self.team.largest_value(chunks, self.context.stop_policy.check) for chunks in pieces)
 
     @abstractmethod
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
@@ -71,10 +73,10 @@ class Resident(SweptGrid):
     def __init__(self, context: RunContext, schedule: Schedule) -> None:
         super().__init__(context, schedule, schedule.slots)
         self._mark, self._last_tick = context.mark, time.monotonic()
-        self.shelf.hold(self.chunks, context.watch.check, read=context.state is not None)
+        self.shelf.hold(self.chunks, context.stop_policy.check, read=context.state is not None)
 
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
-        self.team.rewrite(rewrite, self.chunks, self.context.watch.check, read=read)
+        self.team.rewrite(rewrite, self.chunks, self.context.stop_policy.check, read=read)
 
     def sweep(self, update: Update, number: int, report: Report) -> dict[int, float]:
         def tick(share: float) -> None:
@@ -87,10 +89,11 @@ class Resident(SweptGrid):
 
     def _offer_commit(self) -> None:
         """A sweep that is half done has only brought the grid nearer its answer, so it is as good to resume from."""
-        watch, since, self._last_tick = self.context.watch, time.monotonic() - self._last_tick, time.monotonic()
-        if self.context.writer is not None and watch.should_save_and_stop(since):
+        since = time.monotonic() - self._last_tick
+        self._last_tick = time.monotonic()
+        if self.context.should_save_and_stop(since):
             self.context.between_passes(self._buffers(), self._mark, since)
-        watch.check()
+        self.context.stop_policy.check()
 
     def settle(self, mark: SolverState, keep: int = 0) -> None:
         self._mark = mark
@@ -115,8 +118,8 @@ class Streamed(SweptGrid):
 
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
         for chunks in self.pieces(min(self.longest, self.shelf.pool.slots)):
-            self.team.rewrite(rewrite, chunks, self.context.watch.check, read=read)
-            self.shelf.save(self.context.watch.check)
+            self.team.rewrite(rewrite, chunks, self.context.stop_policy.check, read=read)
+            self.shelf.save(self.context.stop_policy.check)
 
     def windows(self, number: int) -> list[range]:
         if not self._windows:
@@ -131,7 +134,7 @@ class Streamed(SweptGrid):
         changes, windows = dict[int, float](), self.windows(number)
         for done, window in enumerate(windows):
             if any(map(self.active_set.is_due, window)):
-                tick = self.context.watch.check
+                tick = self.context.stop_policy.check
                 changes |= sweep_window(self.team, self.schedule, update, self.active_set, window, number, tick).changes
             report((done + 1) / len(windows))
         return changes
@@ -139,7 +142,7 @@ class Streamed(SweptGrid):
     def settle(self, mark: SolverState, keep: int = 0) -> None:
         self.context.commit(self.shelf.checksums, mark, keep)
         if not keep:
-            self.context.watch.check()
+            self.context.stop_policy.check()
 
 
 class Clustered(Streamed):
@@ -156,9 +159,8 @@ class Clustered(Streamed):
     def _map(self, function: Callable[..., Any], shared: tuple[Any, ...], items: Sequence[Any]) -> Iterator[Any]:
         assert self.context.cluster is not None and self.context.writer is not None
         files = self.context.writer.files
-        with files.lease() as lease:
-            site = tasks.Site(self.schedule, files, self.shelf.checksums.copy(), lease)
-            yield from self.context.cluster.map(function, (site, *shared), items)
+        site = tasks.Site(self.schedule, files, self.shelf.checksums.copy())
+        return run_tasks(self.context.cluster, files, partial(function, site, *shared), items)
 
     def _note(self, checksums: dict[int, int]) -> None:
         for chunk, checksum in checksums.items():

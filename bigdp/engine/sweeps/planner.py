@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from bigdp.engine.buffer_pool import pool_bytes, slots_within
-from bigdp.engine.plan import DiskSpeed, Plan, PlanInputs
+from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.sweeps.active_set import reads_bytes
 from bigdp.engine.sweeps.work import Workload
 
@@ -44,7 +44,8 @@ def plan_sweeps(work: Workload, plan_inputs: PlanInputs) -> Plan:
 
     nodes = math.prod(chunking.shape)
     sweep_seconds = nodes * work.node_seconds / (threads * min(resources.workers, count))
-    moving = DiskSpeed().seconds(_READS_PER_WRITE * grid_bytes, grid_bytes) / resources.workers + _PASS_SECONDS
+    disk_seconds = plan_inputs.disk_speed.seconds(_READS_PER_WRITE * grid_bytes, grid_bytes)
+    moving = disk_seconds / resources.workers + _PASS_SECONDS
     repeats = min(max(round(2 * moving / sweep_seconds), _LEAST_REPEATS), _MOST_REPEATS)
     schedule = Schedule(min(available, count + threads * batch), threads, batch, repeats)
     sweeps = min(work.likely_sweeps, work.most_sweeps)
