@@ -11,7 +11,7 @@ from bigdp.errors import InputError
 from bigdp.methods.reachability.rate_bound import RateBound
 from bigdp.model import checks
 from bigdp.model.grid import Grid
-from bigdp.symbolic.expr import TIME, Expr, substitute
+from bigdp.symbolic.expr import Expr
 
 _DERIVATIVES, _INTEGRATORS = hj.finite_differences.upwind_first, hj.time_integration
 _EULER = _INTEGRATORS.first_order_total_variation_diminishing_runge_kutta
@@ -91,10 +91,11 @@ def _edges_of(rule: Any, axis: int) -> str:
 
 def step_ends(speeds: Sequence[Expr], grid: Grid, durations: Sequence[float], cfl: float, sign: int) -> list[float]:
     """Where hj_reachability's steps end if the speeds vary in time: it sizes each by the speeds at its start."""
+    bound = RateBound(tuple(speeds), grid)
     ends = [0.0]
     for goal in durations:
         while ends[-1] < goal:
-            rate = RateBound(substitute(speeds, {TIME: sign * ends[-1]}), grid).over(0, 0)
+            rate = bound.at(sign * ends[-1])
             ends.append(min(goal, ends[-1] + cfl / rate) if rate else goal)
             if len(ends) > _MOST_TIMED_STEPS:
                 raise InputError(

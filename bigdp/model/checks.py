@@ -40,7 +40,7 @@ def flag(value: Any, name: str) -> bool:
 
 def _is_finite_real(value: Any) -> bool:
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return is_real and bool(abs(value) < 1e308)
+    return is_real and bool(abs(value.item() if isinstance(value, np.generic) else value) < 1e308)
 
 
 def number(value: Any, name: str, *, above: float = -math.inf, at_least: float = -math.inf,

@@ -19,6 +19,8 @@ Equation = Any  # JAX's JaxprEqn
 Rule = Callable[..., Any]  # (equation, *values) to a value, or a list of them
 
 _MOST_CHOICES = 64  # a longer table of constants is gathered from, not chosen among by comparisons
+_MOST_KNOTS = 256  # of an interpolation that becomes a sum of ramps
+_ERFC_SERIES = (1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592)
 _FAR = 2**30  # an index that JAX clamps to the last one
 
 
@@ -80,6 +82,14 @@ def _convert(equation: Equation, value: Expr) -> Expr:
     return apply("trunc", value) if source == "f" and target in "iu" else as_number(value)
 
 
+def _erfc(value: Expr) -> Expr:
+    """Abramowitz and Stegun's formula 7.1.26, which errs by less than 1.5e-7."""
+    t = 1 / (1 + abs(value) * 0.3275911)
+    series = reduce(lambda rest, term: (rest + term) * t, _ERFC_SERIES, ZERO)
+    tail = series * apply("exp", -(value * value))
+    return select(value < 0, 2 - tail, tail)
+
+
 def _round(equation: Equation, value: Expr) -> Expr:
     if equation.params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
         return apply("rint", value)
@@ -109,6 +119,8 @@ ELEMENTWISE: dict[str, Callable[..., Expr]] = {
     "div": lambda equation, a, b: a / b if _kind(equation) == "f" else apply("trunc", a / b),
     "integer_pow": lambda equation, base: power(base, const(equation.params["y"])),
     "rsqrt": lambda _, value: 1 / apply("sqrt", value),
+    "erf": lambda _, value: 1 - _erfc(value),
+    "erfc": lambda _, value: _erfc(value),
     "clamp": lambda _, low, value, high: minimum(maximum(value, low), high),
     "select_n": lambda _, index, *options: choose(index, *options),
 }
@@ -276,6 +288,25 @@ def _dot(equation: Equation, left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
     products = each(partial(apply, "multiply"), as_matrices(left, 0)[:, :, None], as_matrices(right, 1)[:, None])
     return _along(total, products, [3]).reshape(equation.outvars[0].aval.shape)
+
+
+def is_plain_interp(equation: Equation, values: Sequence[Any]) -> bool:
+    """Whether a call is `jnp.interp` on a fixed table, held at its ends. Its search would be hard to bound."""
+    if [isinstance(value, np.ndarray) and is_symbolic(value) for value in values] != [True, False, False]:
+        return False
+    points, knots, heights = values
+    if not (np.ndim(knots) == np.ndim(heights) == 1 and 1 < len(knots) <= _MOST_KNOTS and (np.diff(knots) > 0).all()):
+        return False
+    trials = (2 * knots[0] - knots[1], (knots[0] + knots[1]) / 2, 2 * knots[-1] - knots[-2])
+    dtype = equation.invars[0].aval.dtype
+    found = [bind(equation, np.full(points.shape, trial, dtype), knots, heights)[0] for trial in trials]
+    return all(np.allclose(one, np.interp(trial, knots, heights)) for one, trial in zip(found, trials))
+
+
+def interp(knots: np.ndarray, heights: np.ndarray, point: Expr) -> Expr:
+    slopes = np.diff(heights.astype(float)) / np.diff(knots.astype(float))
+    spans = zip(knots.tolist(), knots[1:].tolist(), slopes.tolist())
+    return total((minimum(maximum(point, a), b) - a) * slope for a, b, slope in spans) + float(heights[0])
 
 
 def solve_linear(rows: list[list[Expr]]) -> list[Expr]:

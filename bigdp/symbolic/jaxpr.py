@@ -67,6 +67,8 @@ class Reader:
 
     def _apply(self, equation: Equation, values: list[Any]) -> Any:
         name, options = equation.primitive.name, equation.params
+        if name in _CALLS and options.get("name") == "_interp" and primitives.is_plain_interp(equation, values):
+            return each(partial(primitives.interp, *values[1:]), values[0])
         if name in _CALLS:
             return self._run(options.get("jaxpr") or options["call_jaxpr"], values)
         if name == "custom_linear_solve":

@@ -20,7 +20,7 @@ def arithmetic(x):
     a, b, c = x
     powers = [a**3, b**-2, abs(c) ** 0.3, 2.0**a, lax.rsqrt(abs(b)), jnp.cbrt(c), jnp.hypot(a, b)]
     steps = [a % 0.7, b // 0.3, jnp.round(3 * c), lax.round(a), jnp.sign(b), jnp.clip(c, -0.5, 0.2), a.astype(int) / 2]
-    smooth = [jnp.arctan2(a, b), jax.nn.softplus(a), jax.nn.sigmoid(b), jax.nn.relu(c), jax.nn.gelu(a), jnp.sinc(b)]
+    smooth = [jnp.arctan2(a, b), jax.nn.softplus(a), jax.nn.sigmoid(b), jax.nn.relu(c), lax.erf(a), jnp.sinc(b)]
     return jnp.array([*powers, *steps, *smooth, (a > 0) & ~(b > c) | (c == 1), (a > 0) * 2.0])
 
 
@@ -50,6 +50,7 @@ def control_flow(x):
 def lookups(x):
     row, column = (5 * x[:2] + 9).astype(int)
     curve = jnp.interp(x[2], jnp.array([-1, 0, 0.3, 1]), jnp.array([2, -1, 0.5, 3]))
+    curve += jnp.interp(x[0], jnp.array([-1.0, 0, 1]), jnp.array([2.0, -1, 3]), left="extrapolate")
     return jnp.hstack([jnp.asarray(TABLE)[row, column], jnp.asarray(TABLE)[row, 2:4], curve, x[jnp.argmax(abs(x))]])
 
 

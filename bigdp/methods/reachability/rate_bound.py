@@ -35,6 +35,10 @@ class RateBound:
         """Over all nodes, and all times between these two."""
         return self._steady + sum(part.largest(min(start, end), max(start, end)) for part in self._timed)
 
+    def at(self, time: float) -> float:
+        """Over all nodes, at one time. It is as exact as if the speeds were steady."""
+        return self._steady + sum(part.largest(time, time, exactly=True) for part in self._timed)
+
 
 def _groups(terms: list[Expr], grid: Grid) -> list[list[Expr]]:
     """Searches through large sets are dear, so they are kept out of a branch and bound that they do not need."""
@@ -74,9 +78,9 @@ class _Part:
         self._rate, self._value = rate, Evaluator([rate])
         self._upper: Evaluator | None = None
 
-    def largest(self, start: float, end: float) -> float:
+    def largest(self, start: float, end: float, exactly: bool = False) -> float:
         is_small = math.prod(self._shape) <= _EXACT_NODES
-        return self._by_search(start, end) if self.timed or not is_small else self._by_enumeration()
+        return self._by_enumeration(start) if is_small and (exactly or not self.timed) else self._by_search(start, end)
 
     def _at(self, indices: Any, time: Any) -> float:
         """The largest value at these nodes and times."""
@@ -92,14 +96,14 @@ class _Part:
             )
         return float(np.max(values))
 
-    def _by_enumeration(self) -> float:
+    def _by_enumeration(self, time: float) -> float:
         shape = self._shape
         if not shape:
-            return self._at([], 0.0)
+            return self._at([], time)
         cut = next(k for k in range(len(shape)) if math.prod(shape[k + 1 :]) <= _BLOCK_NODES)
         step, rest = _BLOCK_NODES // math.prod(shape[cut + 1 :]), [np.arange(count) for count in shape[cut + 1 :]]
         return max(
-            self._at(np.ix_(*([k] for k in lead), np.arange(first, min(first + step, shape[cut])), *rest), 0.0)
+            self._at(np.ix_(*([k] for k in lead), np.arange(first, min(first + step, shape[cut])), *rest), time)
             for lead in np.ndindex(*shape[:cut])
             for first in range(0, shape[cut], step)
         )

@@ -92,6 +92,11 @@ class TimeGrid:
 
     def _through(self, start: float, stops: tuple[float, ...], end: float) -> list[_Stretch]:
         edges = [start, *_inside(stops, start, end), end]
+        if self._rate.timed and len(edges) > 2:  # a bound is dear, and one may show that all the gaps are single steps
+            if max(np.diff(edges)) <= self._stretch(start, end).size:
+                return [_Stretch(first, last, last - first) for first, last in pairwise(edges)]
+            middle = edges[len(edges) // 2]
+            return self._through(start, stops, middle) + self._through(middle, stops, end)
         return [stretch for pair in pairwise(edges) for stretch in self._between(*pair)]
 
     def _between(self, start: float, end: float) -> list[_Stretch]:
