@@ -60,7 +60,7 @@ def test_the_solve_learns_when_the_job_ends(tmp_path, variables, end):
 
 def test_a_job_that_saved_nothing_is_not_requeued(tmp_path):
     arguments = [ROOT / "configs/air3d.toml", "--set", "grid.shape=30", "problem.scheme=upwind1", "--max-time", "0"]
-    job = submit(tmp_path, f'exec "{sys.executable}" -m bigdp "$@" 2> log', *arguments)
+    job = submit(tmp_path, f'exec "{sys.executable}" -m bigdp "$@" 2> log', *arguments, BIGDP_MACHINE="disk_write=1kB")
     assert outcome(job, tmp_path) == (1, "") and "Nothing new was saved" in (tmp_path / "log").read_text()
 
 
