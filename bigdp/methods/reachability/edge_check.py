@@ -11,10 +11,10 @@ from bigdp.model.field_values import random_nodes, whole_box
 from bigdp.model.reachability import SPLIT, TracedReachability
 from bigdp.store.reader import Answer, read_contents
 
-_NODES = 512
-_STARTS, _TRIES = 96, 16
+_NODES = 1024
+_STARTS, _TRIES = 160, 8  # for each side
 _SUSPECTS, _MORE_TRIES = 12, 128
-_FEWEST_WRONG, _LEAST_SHARE = 3, 0.04  # fewer may be paths that won by luck
+_FEWEST_WRONG, _LEAST_SHARE = 3, 0.025  # fewer may be paths that won by luck
 _UNDERSHOOT_CELLS = 2  # a high-order scheme may dip this far below its target, or else as far again as that is deep
 
 _REMEDY = (
@@ -85,7 +85,7 @@ def _misleading_axes(
     if fields is None or len(starts) < _FEWEST_WRONG:
         return []
     paths = SamplePaths(problem, duration, fields)
-    enough = max(_FEWEST_WRONG, _LEAST_SHARE * len(starts))
+    enough = max(_FEWEST_WRONG, _LEAST_SHARE * min(len(starts), _STARTS))
     near_miss = problem.cell_change * max(1, max(problem.grid.shape) / STEPS_ACROSS) / 2
 
     margins, contacts = paths.margins(starts, _TRIES, is_open | is_wall)
@@ -103,8 +103,8 @@ def _misleading_axes(
 
 def _claims(problem: TracedReachability, nodes: np.ndarray, values: np.ndarray) -> Starts:
     """Nodes in the set and, under "avoid", nodes called safe. That a grid limits what can be reached is no fault."""
-    sides = (-1,) if problem.settings.goal == "reach" else (-1, 1)
-    chosen = np.concatenate([np.flatnonzero(values * side > 0)[: _STARTS // len(sides)] for side in sides])
+    counts = {-1: _STARTS} if problem.settings.goal == "reach" else {-1: _STARTS // 2, 1: _STARTS}
+    chosen = np.concatenate([np.flatnonzero(values * side > 0)[:count] for side, count in counts.items()])
     chosen.sort()
     states = np.array([problem.grid.coordinates(axis, own[chosen]) for axis, own in enumerate(nodes)])
     return Starts(states, np.sign(values[chosen]), chosen)

@@ -1,10 +1,12 @@
 """The values that a stencil sees beyond the edges of the grid."""
 
 from bigdp.kernels.symbols import AWAY_FROM_ZERO, BEYOND, EDGE, INNER
+from bigdp.model.edges import WALL_GAP
 from bigdp.model.reachability import TracedReachability
 from bigdp.symbolic.expr import Expr, maximum, minimum
 
 _GHOSTS = {"away": AWAY_FROM_ZERO, "linear": EDGE + BEYOND * (EDGE - INNER), "flat": EDGE}
+_LEAST_SLOPE = 0.25  # past a wall, in cells; dissipation would carry a steeper one inwards, and the edge would lose
 
 
 def ghost_rules(problem: TracedReachability) -> tuple[Expr, ...]:
@@ -13,12 +15,13 @@ def ghost_rules(problem: TracedReachability) -> tuple[Expr, ...]:
 
 
 def _wall(problem: TracedReachability) -> Expr:
-    """Each cell past the edge costs the control the same. A slope taken from the values could vanish, and a path
-    would then slide along the edge for nothing.
+    """The control's loss goes on past the edge as it does inside, but is at least the wall's own, and rises.
 
-    The cost stops growing once the loss is as deep as the grid is wide, so that the values can converge.
+    If it did not rise, a path could slide along the edge for nothing. It stops rising once it is as deep as the grid
+    is wide, so that the values can converge.
     """
-    sign = 1 if problem.settings.goal == "reach" else -1
+    sign, cell = -problem.settings.control_sign, problem.cell_change
     loss = EDGE * sign
-    deepest = problem.cell_change * max(problem.grid.shape)
-    return minimum(loss + BEYOND * problem.cell_change, maximum(loss, deepest)) * sign
+    slope = maximum((EDGE - INNER) * sign, _LEAST_SLOPE * cell)
+    beyond = maximum(loss + BEYOND * slope, (BEYOND - WALL_GAP) * cell)
+    return minimum(beyond, maximum(loss, cell * max(problem.grid.shape))) * sign
