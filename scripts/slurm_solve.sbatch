@@ -19,7 +19,7 @@
 set -u
 for argument in "$@"; do
     if [[ $argument == --o* ]]; then
-        echo "--overwrite would discard the work at every requeue; remove the old store first." >&2
+        echo "--overwrite would discard a finished result if the job ran again; remove the old store first." >&2
         exit 2
     fi
 done

@@ -95,7 +95,7 @@ def _from_toml(file: Path, overrides: list[str]) -> Config:
 
 def _run_settings(section: Section, files: UserFiles) -> dict[str, Any]:
     if section.has("overwrite"):
-        raise InputError("run.overwrite would discard the work at every restart; pass --overwrite once instead.")
+        raise InputError("run.overwrite would discard a finished result at every run; pass --overwrite once instead.")
     origin = UserFiles(Path()) if section.is_overridden("store") else files
     return {
         key: origin.path(value, "run.store") if key == "store" else checked_setting(key, value, section.label(key))
