@@ -2,7 +2,6 @@
 
 import bisect
 import hashlib
-import inspect
 import math
 import mmap
 from collections.abc import Iterator, Sequence
@@ -16,13 +15,13 @@ from bigdp.chunking import boxes
 from bigdp.errors import InputError, collecting_warnings
 from bigdp.model import checks
 from bigdp.model.array_survey import Survey, survey
+from bigdp.model.domains import Span
+from bigdp.model.field_functions import trace_field
 from bigdp.model.grid import Grid
 from bigdp.model.labelled import aligned
 from bigdp.model.shapes import Shape
-from bigdp.symbolic.expr import CONDITIONS, TIME, Expr, const, node, symbol, symbols
+from bigdp.symbolic.expr import Expr, const, node, symbol
 from bigdp.symbolic.samples import Samples
-from bigdp.symbolic.trace import as_array, as_outputs, trace
-from bigdp.symbolic.traced import Traced
 
 _BLOCK_NODES = 2**18
 
@@ -155,7 +154,7 @@ def check_field(field: Any, grid: Grid, name: str) -> None:
             bind_field(field, grid, name)
 
 
-def bind_field(field: Any, grid: Grid, name: str) -> Field:
+def bind_field(field: Any, grid: Grid, name: str, span: Span | None = None, *, timeless: bool = False) -> Field:
     """An expression in t and x0, x1, ..., or an array."""
     if isinstance(field, Shape):
         try:
@@ -163,7 +162,7 @@ def bind_field(field: Any, grid: Grid, name: str) -> Field:
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     if _is_function(field):
-        return _trace_field(field, grid, name)
+        return trace_field(field, grid, name, span, timeless=timeless)
     if hasattr(field, "shape") and hasattr(field, "dtype"):
         return ArrayField(field, grid, name)
     raise InputError(
@@ -174,21 +173,3 @@ def bind_field(field: Any, grid: Grid, name: str) -> Field:
 
 def _is_function(field: Any) -> bool:
     return callable(field) and not hasattr(field, "dtype")
-
-
-def _trace_field(function: Any, grid: Grid, name: str) -> Expr:
-    positional = [p for p in inspect.signature(function).parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
-    count = sum(parameter.default is parameter.empty for parameter in positional)
-    if count not in (1, 2):
-        raise InputError(f"{name} takes {count} arguments, but must be f(x) or f(t, x).")
-
-    def convert(result: Any) -> tuple[Expr, ...]:
-        if isinstance(result, bool | np.bool_) or (isinstance(result, Traced) and result.expr.op in CONDITIONS):
-            raise InputError(f"{name} returns true or false, but must return a number that is negative inside.")
-        return as_outputs(result)
-
-    time = (Traced(TIME),) if count == 2 else ()
-    outputs = trace(lambda: function(*time, as_array(symbols("x", grid.ndim))), name, convert)
-    if len(outputs) != 1:
-        raise InputError(f"{name} returns {len(outputs)} numbers, but must return one, negative inside.")
-    return outputs[0]

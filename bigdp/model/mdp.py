@@ -7,10 +7,13 @@ import numpy as np
 
 from bigdp.errors import InputError
 from bigdp.model import checks
-from bigdp.symbolic.evaluate import named
+from bigdp.model.domains import state_domain, with_actions
+from bigdp.model.grid import Grid
+from bigdp.symbolic.branches import merge_outputs
+from bigdp.symbolic.domain import Domain
 from bigdp.symbolic.expr import ZERO, Expr, symbols
 from bigdp.symbolic.operations import as_condition
-from bigdp.symbolic.trace import as_array, as_outputs, as_tuple, merge_outputs, trace
+from bigdp.symbolic.trace import Vector, as_outputs, trace
 
 MAX_ACTIONS = 2**16
 MAX_OUTCOMES = 1024
@@ -47,9 +50,9 @@ def checked_actions(mdp: Any) -> np.ndarray:
     return actions
 
 
-def trace_outcomes(mdp: MDP, ndim: int, actions: np.ndarray) -> tuple[Outcome, ...]:
+def trace_outcomes(mdp: MDP, grid: Grid, actions: np.ndarray) -> tuple[Outcome, ...]:
     """Where one branch lists fewer outcomes than another, the missing ones have probability 0."""
-    name, inputs = f"{type(mdp).__name__}.transition", actions.shape[1]
+    name = f"{type(mdp).__name__}.transition"
 
     def convert(result: Any) -> tuple[Outcome, ...]:
         pairs = list(result) if isinstance(result, list | tuple) or hasattr(result, "__next__") else []
@@ -62,43 +65,42 @@ def trace_outcomes(mdp: MDP, ndim: int, actions: np.ndarray) -> tuple[Outcome, .
             raise InputError(f"{name} returns {len(pairs)} outcomes, past the limit of {MAX_OUTCOMES}; use fewer.")
         outcomes = tuple((_one(chance, f"A probability from {name}"), as_outputs(state)) for chance, state in pairs)
         for _, state in outcomes:
-            if len(state) != ndim:
+            if len(state) != grid.ndim:
                 raise InputError(
-                    f"{name} returns a next state of {len(state)} entries, but the grid has {ndim} axes; return "
+                    f"{name} returns a next state of {len(state)} entries, but the grid has {grid.ndim} axes; return "
                     "(probability, next_state) pairs, with one entry per axis."
                 )
         return outcomes
 
-    label, discrete = _label(name, ndim, inputs), named("a", actions.T)
-    return trace(lambda: mdp.transition(*_arguments(ndim, inputs)), label, convert, _merge, discrete)
+    return _trace_method(mdp.transition, name, grid, actions, convert=convert, merge=_merge)
 
 
-def trace_reward(mdp: MDP, ndim: int, actions: np.ndarray) -> Expr:
-    name, inputs = f"{type(mdp).__name__}.reward", actions.shape[1]
+def trace_reward(mdp: MDP, grid: Grid, actions: np.ndarray) -> Expr:
+    name = f"{type(mdp).__name__}.reward"
 
     def convert(result: Any) -> tuple[Expr]:
         return (_one(result, name),)
 
-    label, discrete = _label(name, ndim, inputs), named("a", actions.T)
-    return trace(lambda: mdp.reward(*_arguments(ndim, inputs)), label, convert, discrete=discrete)[0]
+    return _trace_method(mdp.reward, name, grid, actions, convert=convert)[0]
 
 
-def trace_terminal(mdp: MDP, ndim: int) -> Expr:
+def trace_terminal(mdp: MDP, grid: Grid) -> Expr:
     """A condition."""
     name = f"{type(mdp).__name__}.terminal"
 
     def convert(result: Any) -> tuple[Expr]:
         return (ZERO if result is None else _one(result, name),)  # falling off the end is false, as in an `if`
 
-    return as_condition(trace(lambda: mdp.terminal(as_array(symbols("x", ndim))), name, convert)[0])
+    domain = Domain(points=state_domain(grid).points)  # with no ranges, as a successor may lie off the grid
+    return as_condition(trace(mdp.terminal, name, [Vector(symbols("x", grid.ndim))], domain, convert=convert)[0])
 
 
-def _arguments(ndim: int, inputs: int) -> tuple[Any, tuple[Any, ...]]:
-    return as_array(symbols("x", ndim)), as_tuple(symbols("a", inputs))
-
-
-def _label(name: str, ndim: int, inputs: int) -> str:
-    return f"{name} (x has {ndim} entries, a has {inputs})"
+def _trace_method(method: Any, name: str, grid: Grid, actions: np.ndarray, **handling: Any) -> Any:
+    """Trace a method of (x, a)."""
+    state = Vector(symbols("x", grid.ndim))
+    action = symbols("a", actions.shape[1])
+    label = f"{name} (x has {grid.ndim} entries, a has {len(action)})"
+    return trace(method, label, (state, action), with_actions(state_domain(grid), actions), **handling)
 
 
 def _one(result: Any, name: str) -> Expr:

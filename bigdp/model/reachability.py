@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from bigdp.errors import InputError, collecting_warnings, warn
 from bigdp.model import checks
+from bigdp.model.domains import Span, state_domain, time_span
 from bigdp.model.edges import DEFAULT_RULE, rules_by_axis, within_walls
 from bigdp.model.field_values import FieldProbe, Slopes
 from bigdp.model.fields import Slices, bind_field, check_field
@@ -178,7 +179,8 @@ class Reachability(Problem):
         short = [axis for axis, count in enumerate(self.grid.shape) if count <= halo]
         if not short:
             return
-        rates = trace_system(self.system, self.grid.ndim).rates
+        with collecting_warnings(shown=False):  # the solve traces it again
+            rates = self._traced_system().rates
         if any(rates[axis] is not ZERO for axis in short):
             raise InputError(
                 f"scheme {self.scheme!r} needs at least {halo + 1} nodes on every axis whose rate is not 0, but the "
@@ -194,7 +196,14 @@ class Reachability(Problem):
     def _bound(self, name: str) -> Any:
         if self._is_sliced(name):
             return bind_slices(getattr(self, name), self.grid, name, self.times)
-        return bind_field(getattr(self, name), self.grid, name)
+        return bind_field(getattr(self, name), self.grid, name, self._span)
+
+    @property
+    def _span(self) -> Span:
+        return time_span(self.times[-1], forward=self.direction == "forward")
+
+    def _traced_system(self) -> TracedSystem:
+        return trace_system(self.system, self.grid.ndim, state_domain(self.grid, self._span))
 
     def _settings(self) -> ReachabilitySettings:
         edges = rules_by_axis(self.edges, self.grid)
@@ -202,7 +211,7 @@ class Reachability(Problem):
 
     def traced(self) -> "TracedReachability":
         self._check()
-        system = trace_system(self.system, self.grid.ndim)
+        system = self._traced_system()
         settings = self._settings()
         start, postprocess = start_and_postprocess(self._given_fields(), tube=self.tube is True)
         fields = {name: self._bound(name) for name in self._given_fields()}

@@ -1,17 +1,16 @@
 """Continuous-time systems, as users write them and as traced."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from bigdp.errors import InputError
 from bigdp.model import checks
-from bigdp.model.sets import Finite, InputSet, Product
+from bigdp.model.domains import with_inputs
+from bigdp.model.sets import InputSet, Product
 from bigdp.model.varying_sets import trace_set
+from bigdp.symbolic.domain import Domain
 from bigdp.symbolic.expr import TIME, Expr, symbols
-from bigdp.symbolic.trace import as_array, as_tuple, trace
-from bigdp.symbolic.traced import Traced
+from bigdp.symbolic.trace import Vector, trace
 
 
 class System:
@@ -65,6 +64,7 @@ class TracedSystem:
     control: Player
     disturbance: Player
     check_optima: bool
+    domain: Domain = field(default=Domain(), compare=False, repr=False)  # of t, x0.. and the inputs
 
 
 def check_system(system: Any) -> None:
@@ -81,43 +81,33 @@ def check_system(system: Any) -> None:
             )
 
 
-def trace_system(system: System, ndim: int) -> TracedSystem:
+def trace_system(system: System, ndim: int, states: Domain | None = None) -> TracedSystem:
+    """`states` is the domain of t and x0.., where that is known."""
     check_system(system)
     name = type(system).__name__
-    control, disturbance = _player(system, "control", "u", ndim), _player(system, "disturbance", "d", ndim)
-    u, d = as_tuple(control.inputs), as_tuple(disturbance.inputs)
+    states = states or Domain()
+    control = _player(system, "control", "u", ndim, states)
+    disturbance = _player(system, "disturbance", "d", ndim, states)
+    u, d = control.inputs, disturbance.inputs
     sizes = f"{name}.dynamics (x has {ndim} entries, u has {len(u)}, d has {len(d)})"
-    discrete = finite_inputs(control, disturbance)
-    rates = trace(lambda: system.dynamics(Traced(TIME), as_array(symbols("x", ndim)), u, d), sizes, discrete=discrete)
+    domain = with_inputs(states, [(u, control.choices), (d, disturbance.choices)])
+    rates = trace(system.dynamics, sizes, (TIME, Vector(symbols("x", ndim)), u, d), domain)
     if len(rates) != ndim:
         raise InputError(
             f"{name}.dynamics returns {len(rates)} rates, but the grid has {ndim} axes; give one per axis."
         )
-    return TracedSystem(name, rates, control, disturbance, bool(system.check_optima))
+    return TracedSystem(name, rates, control, disturbance, bool(system.check_optima), domain)
 
 
-def finite_inputs(*players: Player) -> dict[str, np.ndarray]:
-    """The values of each input from a Finite set. Each set has an array axis of its own."""
-    values, sets = dict[str, np.ndarray](), 0
-    for player in players:
-        inputs = iter(player.inputs)
-        for part in player.choices.factors():
-            names = [next(inputs).value for _ in range(part.ndim)]
-            if isinstance(part, Finite):
-                values |= dict(zip(names, np.transpose(part.points).reshape(part.ndim, -1, *[1] * sets)))
-                sets += 1
-    return values
-
-
-def _player(system: System, name: str, letter: str, ndim: int) -> Player:
+def _player(system: System, name: str, letter: str, ndim: int, states: Domain) -> Player:
     choices = getattr(system, f"{name}s") or Product()
     if not isinstance(choices, InputSet):
-        choices = trace_set(choices, f"{type(system).__name__}.{name}s(t, x)", ndim)
+        choices = trace_set(choices, f"{type(system).__name__}.{name}s(t, x)", ndim, states)
     method = getattr(system, f"optimal_{name}")
     if getattr(method, "__func__", None) is getattr(System, f"optimal_{name}"):
         return Player(name, letter, choices, None)
     label = f"{type(system).__name__}.optimal_{name}"
-    override = trace(lambda: method(Traced(TIME), as_array(symbols("x", ndim)), as_array(symbols("p", ndim))), label)
+    override = trace(method, label, (TIME, Vector(symbols("x", ndim)), Vector(symbols("p", ndim))), states)
     if len(override) != choices.ndim:
         raise InputError(
             f"{label} returns {len(override)} inputs, but `{name}s` declares {choices.ndim}. Declare the set that it "

@@ -5,10 +5,9 @@ from typing import Any
 
 from bigdp.errors import InputError
 from bigdp.model import checks
-from bigdp.model.system import TracedSystem, finite_inputs
+from bigdp.model.system import TracedSystem
 from bigdp.symbolic.expr import TIME, Expr, symbol, symbols
-from bigdp.symbolic.trace import as_array, as_tuple, trace
-from bigdp.symbolic.traced import Traced
+from bigdp.symbolic.trace import Vector, trace
 
 VALUE = symbol("v")
 SIGNATURES = {"source": "(t, x, v)", "running_cost": "(t, x, u, d)", "after_step": "(t, x, v)"}
@@ -21,11 +20,9 @@ def check_term(function: Any, name: str) -> None:
 
 def trace_term(function: Callable[..., Any], name: str, system: TracedSystem) -> Expr:
     """An expression in t and x0.., and in v or the inputs."""
-    players = system.control, system.disturbance
-    rest = [as_tuple(player.inputs) for player in players] if name == "running_cost" else [Traced(VALUE)]
-    state = symbols("x", len(system.rates))
-    label = name + SIGNATURES[name]
-    outputs = trace(lambda: function(Traced(TIME), as_array(state), *rest), label, discrete=finite_inputs(*players))
+    rest = (system.control.inputs, system.disturbance.inputs) if name == "running_cost" else (VALUE,)
+    state = Vector(symbols("x", len(system.rates)))
+    outputs = trace(function, name + SIGNATURES[name], (TIME, state, *rest), system.domain)
     if len(outputs) != 1:
         raise InputError(f"{name} returns {len(outputs)} numbers, but must return one.")
     return outputs[0]

@@ -79,7 +79,7 @@ class ValueIteration(Problem):
 
     def traced(self) -> "TracedValueIteration":
         self._check()
-        actions, ndim = checked_actions(self.mdp), self.grid.ndim
+        actions = checked_actions(self.mdp)
         return TracedValueIteration(
             kind="value_iteration",
             name=type(self.mdp).__name__,
@@ -89,9 +89,9 @@ class ValueIteration(Problem):
             settings=ValueIterationSettings.of(self),
             fields={},
             actions=actions,
-            outcomes=trace_outcomes(self.mdp, ndim, actions),
-            reward=trace_reward(self.mdp, ndim, actions),
-            terminal=trace_terminal(self.mdp, ndim),
+            outcomes=trace_outcomes(self.mdp, self.grid, actions),
+            reward=trace_reward(self.mdp, self.grid, actions),
+            terminal=trace_terminal(self.mdp, self.grid),
             names_limit=self._named_limit is not None,
         )
 

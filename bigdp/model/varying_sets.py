@@ -10,9 +10,10 @@ from bigdp.errors import InputError
 from bigdp.model import checks
 from bigdp.model.grid import Grid
 from bigdp.model.sets import Box, InputSet
+from bigdp.symbolic.domain import Domain
 from bigdp.symbolic.evaluate import evaluate
 from bigdp.symbolic.expr import TIME, Expr, as_expr, axes_of, symbols
-from bigdp.symbolic.trace import as_array, trace
+from bigdp.symbolic.trace import Vector, trace
 from bigdp.symbolic.traced import Traced
 
 _CHECKED_NODES = 2**16
@@ -20,7 +21,7 @@ _CHECKED_TIMES = 17
 _ROUNDING = 1e-9
 
 
-def trace_set(method: Callable[[Any, Any], Any], label: str, ndim: int) -> InputSet:
+def trace_set(method: Callable[[Any, Any], Any], label: str, ndim: int, states: Domain) -> InputSet:
     """The set that `method(t, x)` returns, with expressions for the parameters that vary."""
     found: list[InputSet] = []
 
@@ -36,7 +37,7 @@ def trace_set(method: Callable[[Any, Any], Any], label: str, ndim: int) -> Input
             )
         return [Traced(value) if isinstance(value, Expr) else value for value in choices.parameters]
 
-    outputs = trace(lambda: parameters(Traced(TIME), as_array(symbols("x", ndim))), label)
+    outputs = trace(parameters, label, (TIME, Vector(symbols("x", ndim))), states)
     return found[0].with_parameters(iter(outputs))
 
 

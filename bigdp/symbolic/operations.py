@@ -4,9 +4,14 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from bigdp.symbolic.expr import CONDITIONS, ONE, ZERO, Expr, make, maximum, norm, select
+from bigdp.symbolic.expr import CONDITIONS, ONE, ZERO, Expr, make, maximum, norm, select, walk
 
-_MAX_PRODUCT = 64
+_MAX_PRODUCT = 64  # the largest power that becomes a product
+_KEEP_WHOLE = ("add", "sub", "mul", "neg", "abs", "min", "max", "mod", "select")
+
+
+class Untraceable(TypeError):
+    """The code is sound on numbers, but cannot be followed on symbols."""
 
 
 def as_number(value: Expr) -> Expr:
@@ -15,6 +20,17 @@ def as_number(value: Expr) -> Expr:
 
 def as_condition(value: Expr) -> Expr:
     return value if value.op in CONDITIONS else make("not", make("eq", value, 0))
+
+
+def is_whole(value: Expr) -> bool:
+    """Whether it is a whole number by its form, as an index must be."""
+    whole: set[Expr] = set()
+    for current in walk([value]):
+        operands = current.args[1:] if current.op == "select" else current.args
+        is_rounded = current.op in ("floor", "ceil", "rint") or (current.op == "const" and current.value.is_integer())
+        if is_rounded or (current.op in _KEEP_WHOLE and whole.issuperset(operands)):
+            whole.add(current)
+    return value in whole
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
@@ -111,5 +127,5 @@ def apply(name: str, *args: Expr) -> Expr:
     if name == "where":
         return select(as_condition(args[0]), as_number(args[1]), as_number(args[2]))
     if name not in ARITHMETIC:
-        raise TypeError(f"the function {name} is not one that bigdp can trace")
+        raise Untraceable(f"the function {name} is not one that bigdp can trace")
     return ARITHMETIC[name](*map(as_number, args))

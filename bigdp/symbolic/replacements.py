@@ -1,43 +1,122 @@
-"""Versions of builtins, math and numpy functions that accept traced numbers.
+"""Which function stands for which in traced code, and from which attempt on."""
 
-Those functions convert their arguments to floats, or branch on them, and Python offers no hook to stop that. So they
-are swapped out while a trace runs. A replacement acts only for the tracing thread, and passes everything else on to
-the original.
-"""
-
-import builtins
-import gc
 import math
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import partial, reduce, wraps
-from types import FrameType, FunctionType
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
+from bigdp.symbolic import array_functions as arrays
 from bigdp.symbolic import operations
-from bigdp.symbolic.traced import active, broadcast_call, call, is_traced, objects, wrap_array
+from bigdp.symbolic.attempts import Attempt, Scope
+from bigdp.symbolic.expr import CONDITIONS
+from bigdp.symbolic.traced import (
+    Traced,
+    TracedArray,
+    active,
+    broadcast_call,
+    call,
+    is_traced,
+    objects,
+    unwrap,
+    wrap_array,
+)
 
 Function = Callable[..., Any]
-_NEW_ARRAY = np.array
-_LIBRARIES = ("numpy", "scipy", "bigdp.symbolic")
+Replacements = dict[int, Function]  # by the id of the original, since not every callable can be hashed
 
 
-def is_library(frame: FrameType) -> bool:
-    name = str(frame.f_globals.get("__name__"))
-    return any(name == library or name.startswith(library + ".") for library in _LIBRARIES)
+def find(function: Any, attempt: Attempt, *, is_qualified: bool) -> Function | None:
+    """The replacement in this attempt, if there is one. `is_qualified`: the function was written as `np.name`."""
+    tables = [
+        (_LITERAL, attempt.literal),
+        (_RARE, attempt.scope >= Scope.EVERYTHING),
+        (_INTRUSIVE, attempt.scope >= Scope.IMPORTED),
+        (_COMMON, attempt.scope >= Scope.IMPORTED or is_qualified),
+        (_EXTREMES, True),
+    ]
+    for table, applies in tables:
+        if applies and id(function) in table:
+            return table[id(function)]
+    if attempt.scope >= Scope.EVERYTHING and str(getattr(function, "__module__", "")).startswith("scipy.linalg"):
+        namesake = _LINALG.get(getattr(function, "__name__", ""))
+        return namesake and if_traced(function, namesake)
+    return None
 
 
-def _guarded(original: Function, replacement: Function, always: bool = False) -> Function:
-    @wraps(original)
-    def guarded(*args: Any, **options: Any) -> Any:
-        if active.decide is not None and not is_library(sys._getframe(1)) and (always or is_traced(args)):
-            return replacement(*args, **options)
-        return original(*args, **options)
+def if_traced(original: Function, replacement: Function) -> Function:
+    """Calls the replacement where an argument holds a symbol, and otherwise the original."""
 
-    return guarded
+    def either(*args: Any, **keywords: Any) -> Any:
+        is_symbolic = is_traced(args) or (keywords and is_traced(list(keywords.values())))
+        return (replacement if is_symbolic else original)(*args, **keywords)
+
+    return either
+
+
+def elementwise(function: Function) -> Function:
+    """A function of numbers as a function of arrays."""
+
+    def vectorised(*args: Any, **keywords: Any) -> Any:
+        each = np.frompyfunc(partial(function, **keywords), len(args), 1)
+        return wrap_array(each(*map(objects, args)))
+
+    return vectorised
+
+
+def call_leniently(function: Function, /, *args: Any, **keywords: Any) -> Any:
+    """Call a numerical library with lists of symbols as arrays and, if it objects, arrays of constants as floats."""
+    try:
+        return function(*map(_as_traced_array, args), **keywords)
+    except (TypeError, ValueError):
+        if not is_traced(args) or any(map(_holds_symbols, args)):
+            raise
+        return function(*map(_as_floats, args), **keywords)
+
+
+def _as_traced_array(value: Any) -> Any:
+    is_flat_list = isinstance(value, list | tuple) and not any(map(np.ndim, value))
+    is_object_array = type(value) is np.ndarray
+    return wrap_array(objects(value)) if is_traced(value) and (is_flat_list or is_object_array) else value
+
+
+def _holds_symbols(value: Any) -> bool:
+    if isinstance(value, TracedArray):
+        return is_traced(objects(value))
+    return any(map(_holds_symbols, value)) if isinstance(value, list | tuple) else is_traced(value)
+
+
+def _as_floats(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_as_floats, value))
+    return objects(value).astype(float) if isinstance(value, TracedArray) else value
+
+
+def numpy_attribute(owner: Traced | TracedArray, name: str) -> Any:
+    """The attribute as on a numpy scalar or an array of floats."""
+    if name == "dtype":
+        return np.dtype(float)
+    if isinstance(owner, Traced) and (name == "clip" or not hasattr(owner, name)):
+        owner = arrays.array(owner)
+    return partial(arrays.around, owner) if name == "round" else getattr(owner, name)
+
+
+def _example(value: Any) -> Any:
+    """What a plain call would have in the place of this."""
+    if isinstance(value, Traced):
+        return np.True_ if value.expr.op in CONDITIONS else np.float64(0)
+    return np.empty(value.shape) if isinstance(value, TracedArray) else value
+
+
+def _isinstance(value: Any, kinds: Any) -> bool:
+    return isinstance(value, kinds) or isinstance(_example(value), kinds)
+
+
+TYPE_QUERIES: Replacements = {
+    id(isinstance): _isinstance,
+    id(np.isscalar): lambda value: np.isscalar(_example(value)),
+}
 
 
 def _extreme(name: str, original: Function) -> Function:
@@ -47,68 +126,67 @@ def _extreme(name: str, original: Function) -> Function:
             return original(values, **options)
         return reduce(partial(call, name), values)
 
-    return _guarded(original, extreme, always=True)
+    return extreme
 
 
-def _array(values: Any, dtype: Any = None, *_: Any, **options: Any) -> Any:
-    array = wrap_array(np.array(values, dtype=object, ndmin=options.get("ndmin", 0)))
-    kind = np.dtype(dtype).kind
-    return array != 0 if kind == "b" else np.trunc(array) if kind in "iu" else array
-
-
-def _norm(values: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    array = _array(values)
-    if ord is not None and ord != "fro" and array.ndim > 1 and axis is None:
-        raise TypeError("of the matrix norms, only the Frobenius norm can be traced")
-    if ord in (None, 2, "fro"):
-        return np.sqrt((array * array).sum(axis, keepdims=keepdims))
-    if ord == math.inf:
-        return abs(array).max(axis, keepdims=keepdims)
-    return (abs(array) ** ord).sum(axis, keepdims=keepdims) ** (1 / ord)
-
-
-def _det(matrix: Any) -> Any:
-    rows = objects(matrix)
-    return np.sum([(-1) ** k * rows[0, k] * _det(_minor(rows, 0, k)) for k in range(len(rows))]) if len(rows) else 1
-
-
-def _minor(rows: np.ndarray, row: int, column: int) -> np.ndarray:
-    return np.delete(np.delete(rows, row, 0), column, 1)
-
-
-def _inverse(matrix: Any) -> Any:
-    """By cofactors, which need no pivoting and so no branches."""
-    rows = objects(matrix)
-    span = range(len(rows))
-    return _array([[(-1) ** (i + j) * _det(_minor(rows, j, i)) for j in span] for i in span]) / _det(rows)
-
-
-def _interp(x: Any, xp: Sequence[Any], fp: Sequence[Any]) -> Any:
-    ramps = zip(xp, xp[1:], fp, fp[1:])
-    return fp[0] + sum((broadcast_call("clip", x, a, b) - a) * ((fb - fa) / (b - a)) for a, b, fa, fb in ramps)
-
-
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    low, high = min if a_min is None else a_min, max if a_max is None else a_max
-    return broadcast_call("clip", a, -math.inf if low is None else low, math.inf if high is None else high)
+def _reduction(ufunc: np.ufunc) -> Function:
+    return lambda a, axis=None, *args, **options: ufunc.reduce(arrays.array(a), axis, None, *args, **options)
 
 
 def _log(x: Any, base: Any = None) -> Any:
     return call("log", x) if base is None else call("log", x) / call("log", base)
 
 
-def _in_place_of(function: Function) -> Function:
+def _isclose(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
+    return abs(a - b) <= np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
+
+
+def _fsum(values: Any) -> Any:
+    terms = list(values)
+    return sum(terms) if is_traced(terms) else math.fsum(terms)
+
+
+def _int(value: Any) -> Any:
+    chosen = active.choose(unwrap(value)) if active.choose else None
+    return call("trunc", value) if chosen is None else chosen
+
+
+def _rewrapped(function: Function) -> Function:
     return lambda *args, **options: wrap_array(function(*args, **options))
 
 
-def _blank(function: Function) -> Function:
+def _symbolic_maker(function: Function) -> Function:
     """Makes float arrays as object arrays, so that traced numbers can be assigned into them."""
+    make = if_traced(function, arrays.array) if function is np.array else function
 
-    def blank(*args: Any, **options: Any) -> Any:
-        made = _array(*args, **options) if is_traced(args) and function is _NEW_ARRAY else function(*args, **options)
+    def maker(*args: Any, **options: Any) -> Any:
+        made = make(*args, **options)
         return wrap_array(made.astype(object)) if made.dtype.kind == "f" else made
 
-    return blank
+    return maker
+
+
+def _raising(name: str, is_outside: Function) -> Function:
+    def checked(x: Any, *rest: Any) -> Any:
+        if is_outside(x):
+            raise ValueError("math domain error")
+        return _MATH[name](x, *rest)
+
+    return checked
+
+
+def _skipping_nan(name: str) -> Function:
+    return lambda a, b: arrays.select([np.isnan(a), np.isnan(b)], [b, a], broadcast_call(name, a, b))
+
+
+def _if_traced_by_position(original: Function, replacement: Function) -> Function:
+    """Symbols that are passed by keyword are left to numpy, which may manage by branching, until a later attempt."""
+    return lambda *args, **keywords: (replacement if is_traced(args) else original)(*args, **keywords)
+
+
+def _table(module: Any, replacements: Mapping[str, Function], guard: Function = if_traced) -> Replacements:
+    originals = {name: getattr(module, name) for name in replacements}
+    return {id(originals[name]): guard(originals[name], new) for name, new in replacements.items()}
 
 
 _MATH_NAMES = {"asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2", "asinh": "arcsinh",
@@ -119,73 +197,65 @@ _MATH: dict[str, Function] = {
     "log": _log,
     "remainder": lambda a, b: a - call("rint", a / b) * b,
     "dist": lambda a, b: call("hypot", *(p - q for p, q in zip(a, b, strict=True))),
-    "fsum": sum,
+    "isclose": _isclose,
 }
 _NUMPY: dict[str, Function] = {
-    "array": _array,
-    "asarray": _array,
-    "where": partial(broadcast_call, "where"),
-    "clip": _clip,
-    "interp": _interp,
-    "max": lambda a, *args, **options: _array(a).max(*args, **options),
-    "min": lambda a, *args, **options: _array(a).min(*args, **options),
-    "any": lambda a, axis=None: np.logical_or.reduce(_array(a), axis=axis),
-    "all": lambda a, axis=None: np.logical_and.reduce(_array(a), axis=axis),
-    "round": lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
-    **{name: _in_place_of(getattr(np, name)) for name in ("concatenate", "stack", "hstack", "vstack", "dot", "cross")},
-}  # fmt: skip
-_LINALG: dict[str, Function] = {"norm": _norm, "det": _det, "inv": _inverse, "solve": lambda a, b: _inverse(a) @ b}
-
-_SWAPS = [
-    (builtins, "min", _extreme("minimum", min)),
-    (builtins, "max", _extreme("maximum", max)),
-    *((module, name, _guarded(getattr(module, name), replacement))
-      for module, table in ((math, _MATH), (np, _NUMPY), (np.linalg, _LINALG)) for name, replacement in table.items()),
-]  # fmt: skip
+    **{name: getattr(arrays, name) for name in ("array", "asarray", "where", "clip", "interp")},
+    "max": _reduction(np.maximum),
+    "min": _reduction(np.minimum),
+    "any": _reduction(np.logical_or),
+    "all": _reduction(np.logical_and),
+    "round": arrays.around,
+    **{name: _rewrapped(getattr(np, name)) for name in ("concatenate", "stack", "hstack", "vstack", "dot", "cross")},
+}
+_LINALG: dict[str, Function] = {name: getattr(arrays, name) for name in ("norm", "det", "inv", "solve")}
+_RARE_NUMPY: dict[str, Function] = {
+    **{name: getattr(arrays, name) for name in ("select", "piecewise", "isclose", "sinc", "nan_to_num", "around")},
+    **{name: getattr(arrays, name) for name in ("linspace", "digitize")},
+    **dict.fromkeys(("float64", "float32"), partial(broadcast_call, "positive")),
+    **dict.fromkeys(("int64", "int32", "fix"), partial(broadcast_call, "trunc")),
+    **dict.fromkeys(("asanyarray", "ascontiguousarray"), arrays.asarray),
+    **{name: new for name, new in _NUMPY.items() if name != "array"},
+    "amax": _NUMPY["max"],
+    "amin": _NUMPY["min"],
+    "allclose": lambda *args, **options: _NUMPY["all"](arrays.isclose(*args, **options)),
+}
 _MAKERS = ("array", "zeros", "ones", "empty", "full", "eye", "identity", "zeros_like", "ones_like", "empty_like")
 # On a list that mixes traced and plain numbers, numpy looks for these as methods of every element.
 _BY_METHOD = ("sqrt", "exp", "log", "sin", "cos", "tan", "tanh", "arctan", "arctan2", "arcsin", "arccos", "hypot")
-_LATE_SWAPS = [
-    *((np, name, _guarded(getattr(np, name), _blank(getattr(np, name)), always=True)) for name in _MAKERS),
-    *((np, name, _guarded(getattr(np, name), partial(broadcast_call, name))) for name in _BY_METHOD),
-]
-_BY_ORIGINAL = {id(new.__wrapped__): new for _, _, new in _SWAPS + _LATE_SWAPS}  # type: ignore[attr-defined]
+_RAISING_MATH: dict[str, Function] = {
+    "sqrt": _raising("sqrt", lambda x: x < 0),
+    **{name: _raising(name, lambda x: x <= 0) for name in ("log", "log2", "log10")},
+    **{name: _raising(name, lambda x: abs(x) > 1) for name in ("asin", "acos")},
+}
 
 
-class _Float(float):
-    """`float`, except that it lets traced numbers through."""
-
-    dtype = np.dtype(float)
-
-    def __new__(cls, value: Any = 0.0) -> Any:
-        return call("positive", value) if is_traced(value) else float(value)
+def _on_lists(name: str) -> Function:
+    ufunc = getattr(np, name)
+    return lambda *args, **options: ufunc(*(wrap_array(objects(arg)) for arg in args), **options)
 
 
-def _swap(stack: ExitStack, names: dict[str, Any], name: str, new: Any) -> None:
-    stack.callback(partial(names.__setitem__, name, names[name]) if name in names else partial(names.pop, name))
-    names[name] = new
-
-
-def _swap_imported(stack: ExitStack, frame: FrameType) -> None:
-    """Swap what `from math import sin` bound, in a module or in an enclosing function."""
-    for name, value in list(frame.f_globals.items()):
-        if id(value) in _BY_ORIGINAL:
-            _swap(stack, frame.f_globals, name, _BY_ORIGINAL[id(value)])
-    if "float" in frame.f_code.co_names and "isinstance" not in frame.f_code.co_names:
-        _swap(stack, frame.f_globals, "float", _Float)
-    owners = gc.get_referrers(frame.f_code) if frame.f_code.co_freevars else []
-    for cell in (cell for owner in owners if isinstance(owner, FunctionType) for cell in owner.__closure__ or ()):
-        if id(cell.cell_contents) in _BY_ORIGINAL:
-            stack.callback(setattr, cell, "cell_contents", cell.cell_contents)
-            cell.cell_contents = _BY_ORIGINAL[id(cell.cell_contents)]
-
-
-@contextmanager
-def replaced(failed_frames: Sequence[FrameType]) -> Iterator[None]:
-    """Swap the functions in. The more intrusive swaps are made only once an attempt has failed in these frames."""
-    with ExitStack() as stack:
-        for module, name, new in _SWAPS + (_LATE_SWAPS if failed_frames else []):
-            _swap(stack, vars(module), name, new)
-        for frame in failed_frames:
-            _swap_imported(stack, frame)
-        yield
+_EXTREMES: Replacements = {id(min): _extreme("minimum", min), id(max): _extreme("maximum", max)}
+_COMMON: Replacements = {
+    **_table(math, _MATH),
+    **_table(np, _NUMPY, _if_traced_by_position),
+    **_table(np.linalg, _LINALG),
+    id(math.fsum): _fsum,
+}
+_INTRUSIVE: Replacements = {
+    **{id(getattr(np, name)): _symbolic_maker(getattr(np, name)) for name in _MAKERS},
+    **_table(np, {name: _on_lists(name) for name in _BY_METHOD}),
+    id(float): if_traced(float, partial(call, "positive")),
+}
+_RARE: Replacements = {
+    **_table(np, _RARE_NUMPY),
+    id(int): if_traced(int, _int),
+    id(hasattr): lambda value, name: hasattr(value, name) or hasattr(_example(value), name),
+    id(type): lambda *args, **options: type(_example(*args)) if len(args) == 1 else type(*args, **options),
+}
+_LITERAL: Replacements = {
+    **_table(math, _RAISING_MATH),
+    **_table(np, {"fmin": _skipping_nan("minimum"), "fmax": _skipping_nan("maximum")}),
+    id(min): min,
+    id(max): max,
+}

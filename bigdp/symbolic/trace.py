@@ -1,32 +1,44 @@
-"""Running a user's function on symbols, once down each of its branches."""
+"""Turning a user's function into expressions, and making sure that they compute what it does."""
 
+import inspect
 import linecache
-import threading
+import sys
 import traceback
-from collections.abc import Callable, Mapping, Sequence
-from types import FrameType
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bigdp.errors import BigdpError, InputError
+from bigdp.errors import BigdpError, InputError, warn
+from bigdp.symbolic.agreement import Disagreement, Point, find_disagreement
+from bigdp.symbolic.attempts import ATTEMPTS, LITERAL_ATTEMPTS, PLAIN, Attempt, Scope
+from bigdp.symbolic.branches import Branches, Merge, Outputs, TooManyBranches, merge_outputs
+from bigdp.symbolic.domain import Domain
 from bigdp.symbolic.evaluate import evaluate
-from bigdp.symbolic.expr import Expr, rebuild, select
-from bigdp.symbolic.operations import as_number
-from bigdp.symbolic.replacements import is_library, replaced
-from bigdp.symbolic.traced import NeedsNumber, Traced, active, unwrap, wrap_array
+from bigdp.symbolic.expr import FALSE, TIME, Expr, walk
+from bigdp.symbolic.intercept import USERS, Call, call_jax, intercepting
+from bigdp.symbolic.libraries import is_bigdp, is_installed, is_library, module_of
+from bigdp.symbolic.operations import Untraceable, as_number
+from bigdp.symbolic.traced import Traced, unwrap, wrap_array
 
-MAX_PATHS = 4096
-MAX_DEPTH = 64
 _WAYS_OUT = (
     "Traced code may use arithmetic, abs, min, max, numpy and math functions, if/else, helper functions, loops over "
     "constants and small matrices. Put measured data, or a function from another library, in a bigdp.Table."
 )
-_one_at_a_time = threading.RLock()  # the swapped functions are shared by the whole process
+_TABLE_EDGE = 1e-6  # of a cell: a table that is read only this near its edge is not read within its range
 
-Outputs = tuple[Expr, ...]
-Merge = Callable[[Expr, Any, Any], Any]
-Discrete = Mapping[str, np.ndarray]  # every value that some symbols can take, in arrays that broadcast together
+
+@dataclass(frozen=True)
+class Vector:
+    """An argument that the function sees as a numpy vector."""
+
+    entries: Sequence[Expr]
+
+
+Argument = Expr | Vector | tuple[Expr, ...]  # a number, a vector, or a tuple of numbers
 
 
 def as_tuple(expressions: Sequence[Expr]) -> tuple[Any, ...]:
@@ -40,8 +52,8 @@ def as_array(expressions: Sequence[Expr]) -> Any:
 
 def as_outputs(result: Any) -> Outputs:
     """The numbers that a function returned, flattened."""
-    if isinstance(result, np.ndarray):
-        result = list(result.flat)
+    if hasattr(result, "__array__"):
+        result = list(np.asarray(result).flat) if np.ndim(result) else np.asarray(result).item()
     if isinstance(result, list | tuple) or hasattr(result, "__next__"):
         return tuple(output for item in result for output in as_outputs(item))
     if result is None:
@@ -49,126 +61,183 @@ def as_outputs(result: Any) -> Outputs:
     return (as_number(unwrap(result)),)
 
 
-def merge_outputs(condition: Expr, if_true: Outputs, if_false: Outputs) -> Outputs:
-    if len(if_true) != len(if_false):
-        raise TypeError(f"it returns {len(if_true)} numbers on one branch and {len(if_false)} on another")
-    return tuple(_merge(condition, a, b) for a, b in zip(if_true, if_false))
-
-
-def _merge(condition: Expr, a: Expr, b: Expr, depth: int = 0) -> Expr:
-    """Selects as deep as possible: what both branches compute alike then appears once."""
-    if a is b or depth > 32:
-        return select(condition, a, b)
-    if a.args and (a.op, a.value, len(a.args)) == (b.op, b.value, len(b.args)):
-        differing = sum(p is not q for p, q in zip(a.args, b.args))
-        if a.args[0] is b.args[0] if a.op == "select" else differing == 1:
-            return rebuild(a, [_merge(condition, p, q, depth + 1) for p, q in zip(a.args, b.args)])
-    if a.op in ("add", "sub") and a.args[0] is b:
-        return rebuild(a, [b, select(condition, a.args[1], 0)])
-    return select(condition, a, b)
-
-
 def trace(
-    run: Callable[[], Any], name: str, convert: Callable[[Any], Any] = as_outputs, merge: Merge = merge_outputs,
-    discrete: Discrete | None = None,
+    function: Callable[..., Any], name: str, arguments: Sequence[Argument] = (), domain: Domain | None = None, *,
+    convert: Callable[[Any], Any] = as_outputs, merge: Merge = merge_outputs,
 ) -> Any:  # fmt: skip
-    """What `run()` returns, as expressions, with its branches merged into selects.
+    """What `function(*arguments)` returns, as expressions, with its branches merged into selects.
 
-    `run` calls the user's function (`name`, in messages) on `as_tuple` and `as_array` values. `convert` turns one
-    branch's result into expressions, and `merge` joins the results on the two sides of a condition. What depends only
-    on `discrete` symbols may be used as an index, which branches once for each of its values.
+    `name` is for messages. `convert` turns one branch's result into tuples of expressions, and `merge` joins the
+    results on the two sides of a condition. The graph is compared with plain calls at points of the `domain`, unless
+    there are no arguments to vary.
     """
-    failed: list[FrameType] = []
-    with _one_at_a_time:
-        while True:
+    domain = domain or Domain()
+    found = _Tracer(function, arguments, domain, convert, merge).best(name)
+    if found.swallowed is not None:
+        warn(
+            f"The trace of {name} may not be what the function computes: an `except` in it caught the tracer's own "
+            f"error, and so its fallback was traced. The error: {_reason(found.swallowed)}.{_place(found.swallowed)}\n"
+            f"Rewrite that line. {_WAYS_OUT}"
+        )
+    elif found.disagreement is not None:
+        warn(
+            f"The trace of {name} differs from the function itself: {found.disagreement}. The solve uses the trace."
+            f"{_definition(function)}\nLook for randomness, state kept between calls, or tests of an argument's type."
+        )
+    _warn_of_unread_tables(_flattened(found.result), name, domain)
+    return found.result
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """The graph from one attempt, and the reasons to doubt it."""
+
+    result: Any
+    swallowed: BaseException | None
+    disagreement: Disagreement | None
+
+    @property
+    def is_sound(self) -> bool:
+        return self.swallowed is None and self.disagreement is None
+
+
+@dataclass(frozen=True)
+class _Tracer:
+    function: Callable[..., Any]
+    arguments: Sequence[Argument]
+    domain: Domain
+    convert: Callable[[Any], Any]
+    merge: Merge
+
+    def best(self, name: str) -> _Candidate:
+        """The first sound graph; failing that, the least doubtful."""
+        candidates: list[_Candidate] = []
+        errors: list[Exception] = []
+        for attempt in ATTEMPTS + LITERAL_ATTEMPTS:
+            if attempt.literal and not candidates:
+                break
+            if attempt.scope is Scope.IMPORTED and not any(isinstance(error, TooManyBranches) for error in errors):
+                self._fill_caches()
             try:
-                with replaced(failed):
-                    return _Branches(lambda: convert(run()), merge, discrete or {}).explore({})
+                candidates.append(self._try(attempt, self.function))
             except BigdpError:
                 raise
             except Exception as error:
-                frame = _frame_to_patch(error)
-                if frame is None or any(frame.f_code is earlier.f_code for earlier in failed):
-                    raise InputError(_explain(name, error)) from error
-                failed.append(frame)
+                errors.append(error)
+            if candidates and candidates[-1].is_sound:
+                return candidates[-1]
+        if not candidates and self.arguments and "jax" in sys.modules:
+            with suppress(Exception):  # the function may treat its arguments as JAX arrays
+                candidates.append(self._try(ATTEMPTS[0], partial(call_jax, self.function)))
+        if not candidates:
+            place = _place(errors[-1]) or _definition(self.function)
+            raise InputError(f"Cannot trace {name}: {_reason(errors[-1])}.{place}\n{_WAYS_OUT}") from errors[-1]
+        return min(candidates, key=lambda candidate: candidate.disagreement is not None)
+
+    def _try(self, attempt: Attempt, function: Callable[..., Any]) -> _Candidate:
+        calls: list[Call] = []
+
+        def run() -> Any:
+            with intercepting(attempt) as call:
+                calls.append(call)
+                return self.convert(USERS.callee(function)(*map(_symbolic, self.arguments)))
+
+        result = Branches(run, self.merge, self.domain, prunes=attempt.scope >= Scope.EVERYTHING).explore({})
+        swallowed = next((call.swallowed for call in calls if call.swallowed), None)
+        if not self.arguments:
+            return _Candidate(result, swallowed, None)
+        plain = partial(self._plain_results, result, any(call.skipped_compiler for call in calls))
+        return _Candidate(result, swallowed, find_disagreement(_flattened(result), plain, self._names, self.domain))
+
+    @property
+    def _names(self) -> set[str]:
+        return {name for entry in _flattened(self.arguments) for name in entry.symbols}
+
+    def _plain_results(self, traced: Any, skips_compiler: bool, point: Point) -> Iterator[np.ndarray]:
+        """Numbers outside a vector may be meant as Python's or numpy's, which differ in `~` and in sums of truths."""
+        python = {name: int(v) if name in self.domain.discrete and v.is_integer() else v for name, v in point.items()}
+        for numbers in (python, {name: np.float64(value) for name, value in point.items()}):
+            try:
+                result = self.merge(FALSE, traced, self._call_plainly(numbers, skips_compiler))  # pads it like `traced`
+            except Exception:  # such as the square root of a negative number, where the graph gives NaN
+                continue
+            yield np.array(evaluate(_flattened(result), {}), float)
+
+    def _call_plainly(self, numbers: Point, skips_compiler: bool) -> Any:
+        """Compiling a Numba helper would take longer than all the checks, so its Python original is run."""
+        with intercepting(PLAIN), np.errstate(all="ignore"):
+            function = USERS.callee(self.function) if skips_compiler else self.function
+            return self.convert(function(*(_plain(argument, numbers) for argument in self.arguments)))
+
+    def _fill_caches(self) -> None:
+        """From here on, np.zeros makes arrays for symbols, which a function must not keep for its later calls."""
+        if self.arguments:
+            with suppress(Exception):
+                self._call_plainly({name: float(v[0]) for name, v in self.domain.sample(self._names).items()}, True)
 
 
-class _Branches:
-    def __init__(self, run: Callable[[], Any], merge: Merge, discrete: Discrete) -> None:
-        self._run, self._merge, self._discrete, self._paths = run, merge, discrete, 0
+def _symbolic(argument: Argument) -> Any:
+    if isinstance(argument, Expr):
+        return Traced(argument)
+    return as_array(argument.entries) if isinstance(argument, Vector) else as_tuple(argument)
 
-    def explore(self, assumed: dict[Expr, bool]) -> Any:
-        """Run with every new condition true, then again with each of those false, last first."""
-        taken = dict(assumed)
-        result = self._run_once(taken)
-        for condition in reversed(list(taken)[len(assumed) :]):
-            del taken[condition]
-            result = self._merge(condition, result, self.explore({**taken, condition: False}))
-        return result
 
-    def _run_once(self, taken: dict[Expr, bool]) -> Any:
-        def decide(condition: Expr) -> bool:
-            if condition.op == "not":
-                return not decide(condition.args[0])
-            if condition not in taken and (len(taken) >= MAX_DEPTH or self._paths > MAX_PATHS):
-                raise TypeError(
-                    f"it branches on its arguments more than {MAX_DEPTH} times in a row, or in more than {MAX_PATHS} "
-                    "ways (use % in place of a `while` loop, and np.where or np.clip in place of many `if`s)"
+def _plain(argument: Argument, numbers: Point) -> Any:
+    if isinstance(argument, Expr):
+        return numbers[argument.value]
+    if isinstance(argument, Vector):
+        return np.array([numbers[entry.value] for entry in argument.entries], float)
+    return tuple(numbers[entry.value] for entry in argument)
+
+
+def _flattened(nested: Any) -> list[Expr]:
+    if isinstance(nested, Expr):
+        return [nested]
+    return [entry for part in (nested.entries if isinstance(nested, Vector) else nested) for entry in _flattened(part)]
+
+
+def _warn_of_unread_tables(outputs: Sequence[Expr], name: str, domain: Domain) -> None:
+    for lookup in (node for node in walk(outputs) if node.op == "lookup"):
+        table = lookup.value
+        for axis, position in enumerate(lookup.args):
+            low, high = domain.bounds(position)
+            last = table.values.shape[axis] - 1
+            is_below = high <= _TABLE_EDGE and low < -_TABLE_EDGE
+            is_above = low >= last - _TABLE_EDGE and high > last + _TABLE_EDGE
+            if (is_below or is_above) and not table.periodic[axis]:
+                times = domain.ranges[TIME.value] if TIME.value in position.symbols else None
+                hint = f" In this problem the time t runs over [{times[0]:g}, {times[1]:g}]." if times else ""
+                warn(
+                    f"{name} never reads a table within its range: coordinate {axis} is always "
+                    f"{'below' if is_below else 'above'} the table's grid, so it is clamped to the edge.{hint} Shift "
+                    "the coordinate or the table's grid, and check their units."
                 )
-            return taken.setdefault(condition, True)
-
-        def choose(value: Expr) -> int | None:
-            options = self._values_left(value, taken)
-            while len(steps := np.flatnonzero(np.diff(np.trunc(options))) + 1):
-                k = steps[len(steps) // 2]  # the threshold lies between two values, so that rounding cannot cross it
-                options = options[:k] if decide(value < float(options[k - 1] + options[k]) / 2) else options[k:]
-            return int(options[0]) if len(options) else None
-
-        self._paths += 1
-        outer = active.decide, active.choose
-        active.decide, active.choose = decide, choose
-        try:
-            return self._run()
-        finally:
-            active.decide, active.choose = outer
-
-    def _values_left(self, value: Expr, taken: dict[Expr, bool]) -> np.ndarray:
-        """In order, those that the branches taken so far allow; none if the value is not discrete."""
-        names = self._discrete.keys()
-        if not value.symbols <= names:
-            return np.empty(0)
-        known = [condition for condition in taken if condition.symbols <= names]
-        values, *truths = np.broadcast_arrays(*evaluate([value, *known], self._discrete))
-        allowed = np.isfinite(values)
-        for condition, truth in zip(known, truths):
-            allowed &= truth == taken[condition]
-        return np.unique(values[allowed if allowed.any() else np.isfinite(values)])
 
 
-def _frame_to_patch(error: BaseException | None) -> FrameType | None:
-    """The user's frame in which a plain number was needed, if that is what went wrong."""
-    for cause in (error, error and (error.__cause__ or error.__context__)):
-        if isinstance(cause, NeedsNumber) and not is_library(cause.frame):
-            return cause.frame
-    frames = _user_frames(error)
-    return frames[-1][0] if frames and isinstance(error, TypeError | ValueError) else None
+def _reason(error: BaseException) -> str:
+    cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error
+    if isinstance(cause, TypeError):
+        return str(cause)
+    return f"{type(cause).__name__}: {cause}" if str(cause) else f"it can raise {type(cause).__name__}"
 
 
-def _user_frames(error: BaseException | None) -> list[tuple[FrameType, int]]:
-    """The frames of the traceback outside bigdp and, if any such remain, outside installed packages."""
-    frames = [
-        (frame, line)
-        for frame, line in traceback.walk_tb(error.__traceback__ if error else None)
-        if not is_library(frame) and not str(frame.f_globals.get("__name__")).startswith("bigdp.")
+def _place(error: BaseException) -> str:
+    """The innermost line of the user's, outside installed packages if there is one."""
+    lines = [
+        (frame.f_code, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if not is_library(frame.f_code, module_of(frame.f_globals)) and not is_bigdp(module_of(frame.f_globals))
     ]
-    return [(frame, line) for frame, line in frames if "site-packages" not in frame.f_code.co_filename] or frames
+    lines = [(code, line) for code, line in lines if not is_installed(code)] or lines
+    return _quoted(lines[-1][0].co_filename, lines[-1][1]) if lines else ""
 
 
-def _explain(name: str, error: Exception) -> str:
-    place = ""
-    if frames := _user_frames(error):
-        path, line = frames[-1][0].f_code.co_filename, frames[-1][1]
-        place = f"\n  {path}:{line} (line {line}): {linecache.getline(path, line).strip()}"
-    cause = error.__cause__ if isinstance(error.__cause__, NeedsNumber) else error
-    reason = str(cause) if isinstance(cause, TypeError) else f"{type(cause).__name__}: {cause}"
-    return f"Cannot trace {name}: {reason}.{place}\n{_WAYS_OUT}"
+def _definition(function: Any) -> str:
+    function = inspect.unwrap(function)
+    if not hasattr(function, "__code__") or is_bigdp(module_of(function.__globals__)):
+        return ""
+    return _quoted(function.__code__.co_filename, function.__code__.co_firstlineno)
+
+
+def _quoted(file: str, line: int) -> str:
+    return f"\n  {file}:{line} (line {line}): {linecache.getline(file, line).strip()}"
