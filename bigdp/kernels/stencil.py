@@ -1,6 +1,5 @@
 """A star-stencil update of a grid, given as expressions."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bigdp.chunking import Chunking
+from bigdp.kernels.constants import lift_constants
 from bigdp.kernels.loop_spec import LoopSpec
 from bigdp.kernels.lowering import lower
 from bigdp.kernels.phases import split
@@ -16,7 +16,7 @@ from bigdp.kernels.symbols import AWAY_FROM_ZERO, taps_in
 from bigdp.kernels.tables import HoistedTable, hoist, table_for
 from bigdp.kernels.taps import edge_tables
 from bigdp.model.grid import Grid
-from bigdp.symbolic.expr import ZERO, Expr, node, symbol, walk
+from bigdp.symbolic.expr import Expr
 
 Halo = tuple[int, ...]  # nodes along each axis of the grid
 
@@ -58,7 +58,7 @@ class Stencil:
         roots = self.outputs if self.change is None else (*self.outputs, self.change)
         roots, tables = hoist(roots, self.grid, self.chunking.dtype)
         tables |= self._edge_tables(roots, rows)
-        roots, constants = _lift_constants(roots)
+        roots, constants = lift_constants(roots)
         phases, roots = split(lower(roots, self.chunking.dtype), count)
         spec = LoopSpec(
             grid=self.grid,
@@ -99,23 +99,3 @@ class Stencil:
         if not timed:
             entries += sum(samples.values.size for samples in self.spec.arrays)
         return entries * np.dtype(self.chunking.dtype).itemsize
-
-
-def _lift_constants(roots: Sequence[Expr]) -> tuple[tuple[Expr, ...], dict[str, float]]:
-    """Make the constants arguments of the kernel, so that a change of a parameter needs no new code.
-
-    Each use gets its own, or else two parameters that happened to be equal would change the graph's shape.
-    """
-    constants: dict[str, float] = {}
-    new: dict[Expr, Expr] = {}
-
-    def lifted(current: Expr) -> Expr:
-        if current.op != "const" or current is ZERO or not math.isfinite(current.value):
-            return new[current]
-        name = f"constant{len(constants)}"
-        constants[name] = current.value
-        return symbol(name)
-
-    for current in walk(roots):
-        new[current] = node(current.op, tuple(map(lifted, current.args)), current.value)
-    return tuple(map(lifted, roots)), constants

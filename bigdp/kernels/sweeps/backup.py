@@ -46,7 +46,7 @@ class _ReadingNest(Nest):
         """Listing every part of the places as a root keeps their products from being fused into sums, so that all
         kernels, and numpy, round them alike."""
         roots = [*self._roots, *walk(self._roots[_READS:])]
-        self._emitter = Emitter(self.code, roots, self.leaf, self.arrays, set())
+        self._emitter = Emitter(self.code, roots, self.leaf, self.arrays, self.program.constants.keys())
 
     def _emit(self, number: int) -> Value:
         return self._emitter.emit(self._roots[number])

@@ -1,7 +1,7 @@
 """The loops of a sweep kernel, over the rows of one chunk and the vectors of a row, and the compiled kernel.
 
 A kernel is `float64 sweep(frame, chunk, backwards, inputs)`. Bit k of `backwards` reverses axis k. `inputs` points at
-the addresses of the tables and arrays, and `frame` at these int64 words:
+the addresses of the constants, tables and arrays, and `frame` at these int64 words:
 
     the address of the array of chunk addresses | the chunk's old values | its new values | the kernel's own words
 """
@@ -28,7 +28,8 @@ class Nest:
         code = self.code = Code(FUNCTION, 4, program.dtype, lanes or program.lanes)
         self.frame, self.chunk, self._backwards, inputs = code.arguments
         self.addresses, self.old, self.new = (code.word(self.frame, k) for k in range(3))
-        words = (code.word(inputs, k) for k in range(len(program.tables) + len(program.arrays)))
+        words = (code.word(inputs, k) for k in range(1 + len(program.tables) + len(program.arrays)))
+        constants = next(words)
         self._tables = {name: next(words) for name in program.tables}
         self.arrays = {samples: next(words) for samples in program.arrays}
         shape, counts, widths = self.chunking.shape, self.chunking.counts, self.chunking.chunk
@@ -39,7 +40,9 @@ class Nest:
         self.first = self.node = self.action = code.int(0)
         self.largest = Variable(code, code.number(0))
         self._starts: dict[str, Int] = {}
-        self._uniform: dict[str, Value] = {}
+        self._uniform: dict[str, Value] = {
+            name: code.splat(code.load_one(constants, k * code.itemsize)) for k, name in enumerate(program.constants)
+        }
         self._kind_offsets: dict[str, Int] = {}
 
     def build(self) -> None:
@@ -105,7 +108,7 @@ class Nest:
                 self._uniform[name] = code.splat(code.load_one(self._starts[name]))
 
     def leaf(self, name: str) -> Value:
-        """A table's entries or an axis's node numbers, at the current vector and action."""
+        """A constant, a table's entries or an axis's node numbers, at the current vector and action."""
         code = self.code
         if name in self._uniform:
             return self._uniform[name]
@@ -120,10 +123,12 @@ class Nest:
 
 
 class Inputs:
-    """A program's tables and arrays, which its kernels share."""
+    """A program's constants, tables and arrays, which its kernels share."""
 
     def __init__(self, program: Program) -> None:
-        self._arrays = [table.fill(program.grid, program.dtype) for table in program.tables.values()]
+        with np.errstate(over="ignore"):
+            self._arrays = [np.array([*program.constants.values()], program.dtype)]
+        self._arrays += [table.fill(program.grid, program.dtype) for table in program.tables.values()]
         self._arrays += [samples.values.astype(program.dtype, copy=False) for samples in program.arrays]
         self._addresses = np.array([array.ctypes.data for array in self._arrays], np.int64)
         self.address = self._addresses.ctypes.data

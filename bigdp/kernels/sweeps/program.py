@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdp.chunking import MAX_ROW, Chunking, first_row_axis
+from bigdp.kernels.constants import lift_constants
 from bigdp.kernels.lowering import arrays_in, lower
 from bigdp.kernels.tables import needing_tables, table_for
 from bigdp.model.grid import Grid
@@ -15,6 +16,9 @@ from bigdp.symbolic.expr import CONDITIONS, Expr, select, substitute, symbol, wa
 
 _VECTOR_BYTES = 32
 _TABLE_ENTRIES, _ALL_ENTRIES = 2**19, 2**21
+# Up to here, compiling would be much of a solve, so constants are arguments. Beyond, they are a few percent faster as
+# part of the code.
+_QUICK_NODES = 2**19
 _TEMPORARIES = 6  # float64 copies of a table while it is worked out
 _NO_ACTIONS = np.empty((1, 0))
 
@@ -58,7 +62,9 @@ class Program:
         self.lanes = min(_VECTOR_BYTES // np.dtype(dtype).itemsize, 1 << shortest.bit_length() - 1)
         self.tables: dict[str, Table] = {}
         self._kinds: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
-        self.roots = lower(self._hoisted(roots), dtype)
+        roots = self._hoisted(roots)
+        roots, self.constants = lift_constants(roots) if grid.size <= _QUICK_NODES else (roots, {})
+        self.roots = lower(roots, dtype)
         self.arrays = arrays_in(walk(self.roots))
 
     @property

@@ -85,7 +85,7 @@ class StarNest(Nest):
         code.ir.branch(again)
         code.ir.position_at_end(again)
         self._centre, count = latest.get(), Int(code, repeats.get())
-        self._emitter = Emitter(code, roots, self.leaf, self.arrays, set())
+        self._emitter = Emitter(code, roots, self.leaf, self.arrays, self.program.constants.keys())
         value = code.smaller(self._emitter.emit(roots[0]), self._centre)
         latest.set(value)
         repeats.set((count + 1).value)
