@@ -6,15 +6,93 @@ from typing import Any
 import jax
 import numpy as np
 
+from bigdp.errors import InputError
 from bigdp.model.broadcasts import compacted
 from bigdp.model.grid import Grid
-from bigdp.symbolic.expr import Expr, symbol
+from bigdp.model.reachability import RATE
+from bigdp.symbolic.expr import TIME, Expr, make, maximum, minimum, substitute, symbol
 from bigdp.symbolic.jax_primitives import Equation, expressions, is_symbolic
 from bigdp.symbolic.jaxpr import Reader, jaxpr_of
 from bigdp.symbolic.operations import as_number
 
+_STEPPED, _TARGET, _OBSTACLE = symbol("stepped"), symbol("target"), symbol("obstacle")
+_FROZEN = minimum(RATE, 0)
+_TUBES = (minimum(_STEPPED, _TARGET), minimum(_TARGET, _STEPPED))
 
-class PointwiseReader(Reader):
+
+class Postprocessors:
+    """The two of a `SolverSettings`, in the terms of a `TracedReachability`.
+
+    A tube and an obstacle are recognised as such, since the solver takes more care of those than of other formulas.
+    """
+
+    def __init__(self, settings: Any, grid: Grid, dtype: str, start: Any, start_time: float, sign: int) -> None:
+        self._function, self._start_time, self._sign = settings.value_postprocessor, start_time, sign
+        self._reader = _PointwiseReader(grid, dtype, {_TARGET.value: start} if type(start) is np.ndarray else {})
+        self._why_not_fused: str | None = None
+        self.rate_rule = self._read_rate_rule(settings.hamiltonian_postprocessor)
+        formula = self._read_value_rule()
+        unbounded, self.postprocess = self._with_obstacle(formula)
+        self.arrays = {name: array for name, array in self._reader.arrays.items() if name in self.postprocess.symbols}
+        self.tube: Any = "freeze" if self.rate_rule is _FROZEN else unbounded in _TUBES
+        self.terms: dict[str, Expr] = {}  # what makes this more than a reachable set or tube
+        if self.rate_rule not in (RATE, _FROZEN):
+            self.terms["hamiltonian_postprocessor"] = self.rate_rule
+        if unbounded not in (_STEPPED, *_TUBES) or self._why_not_fused:
+            self.terms["value_postprocessor"] = formula
+
+    def with_on_step(self, run: dict[str, Any]) -> dict[str, Any]:
+        """The keywords for `bigdp.solve`, with an `on_step` that applies a post-processor that could not be fused."""
+        if self._why_not_fused is None:
+            return run
+        if run.get("store") is not None:
+            raise InputError(
+                f"The value_postprocessor must see the whole grid, since {self._why_not_fused}, so it cannot run with "
+                "a store. Leave the store out, or write it with operations that treat each node alone."
+            )
+        postprocess = jax.jit(lambda time, values: self._function(time, values))
+        afterwards = run.get("on_step") or (lambda duration, values: None)
+
+        def on_step(duration: float, values: np.ndarray) -> Any:
+            values = np.array(postprocess(self._start_time + self._sign * duration, values))
+            changed = afterwards(duration, values)
+            return values if changed is None else changed
+
+        return run | {"on_step": on_step}
+
+    def _read_rate_rule(self, function: Callable[..., Any]) -> Expr:
+        """Its Hamiltonian is our rate of change backward in time, and minus that forward."""
+        try:
+            rule = self._reader.of_grid(function, RATE)
+            if not rule.symbols <= RATE.symbols:
+                raise TypeError("it uses an array over the grid")
+        except TypeError as error:
+            raise InputError(
+                f"This hamiltonian_postprocessor is not supported: {error}. It must be one formula in each node's own "
+                "Hamiltonian; put what depends on the state in the dynamics."
+            ) from error
+        for op, opposite in (("min", "max"), ("max", "min")):
+            if rule in (make(op, RATE, 0), make(op, 0, RATE)):
+                return make(op if self._sign < 0 else opposite, RATE, 0)
+        return rule if self._sign < 0 else -substitute([rule], {RATE: -RATE})[0]
+
+    def _read_value_rule(self) -> Expr:
+        try:
+            return self._reader.of_grid(self._function, TIME + self._start_time, _STEPPED)
+        except TypeError as error:
+            self._why_not_fused = str(error).splitlines()[0]
+            return _STEPPED
+
+    def _with_obstacle(self, formula: Expr) -> tuple[Expr, Expr]:
+        """The formula without a last maximum with an array, and the whole with that array as minus the obstacle."""
+        for rest, bound in (formula.args, formula.args[::-1]) if formula.op == "max" else ():
+            if bound.op == "symbol" and bound.value in self._reader.arrays and bound is not _TARGET:
+                self._reader.arrays[_OBSTACLE.value] = -self._reader.arrays[bound.value]
+                return rest, maximum(rest, -_OBSTACLE)
+        return formula, formula
+
+
+class _PointwiseReader(Reader):
     """Reads functions that treat each node alone. One expression then stands for a whole array.
 
     The constant arrays that they use are gathered in `arrays`, under the names of their symbols.

@@ -82,7 +82,7 @@ def _solve_leg(
     )  # fmt: skip
     run = {"progress": None if progress_bar else False}
     run |= {name: value for name, value in keywords.items() if name in _RUN_OPTIONS}
-    return solve_natively(problem, **problem.with_postprocessor(run)), frames
+    return solve_natively(problem, **problem.postprocessors.with_on_step(run)), frames
 
 
 def _values(result: Result, frames: Any, keywords: dict[str, Any]) -> Any:

@@ -269,6 +269,7 @@ class TracedReachability(TracedProblem):
     stops: tuple[float, ...] = ()  # more durations that steps land on, which are not kept
     rate_rule: Expr = RATE  # dV/dtau, in RATE: the numerical Hamiltonian plus the source
     terms: dict[str, Expr] = dataclasses.field(default_factory=dict)  # any source, running_cost and after_step
+    may_guard_walls: bool = True  # whether a thin wall may change a Runge-Kutta scheme; if not, it gets a warning
 
     @property
     def source(self) -> Expr:

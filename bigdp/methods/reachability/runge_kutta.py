@@ -1,6 +1,7 @@
 """A step of the schemes that advance all axes at once: Lax-Friedrichs in space, and Runge-Kutta in time."""
 
 from bigdp.engine.stepping.workload import STATE
+from bigdp.errors import warn
 from bigdp.kernels.phases import running_sum
 from bigdp.kernels.symbols import CENTRE, VALUE, tap
 from bigdp.methods.reachability.operations import DT, Operation, Source
@@ -34,7 +35,13 @@ class RungeKuttaStep:
         self._problem = problem
         self._stages = SCHEMES[problem.settings.scheme].stages
         self.rate = RateBound(problem.game.speeds, problem.grid)
-        self._guards_walls = len(self._stages) > 1 and has_thin_wall(problem, thickness=len(self._stages))
+        is_at_risk = len(self._stages) > 1 and has_thin_wall(problem, thickness=len(self._stages))
+        self._guards_walls = is_at_risk and problem.may_guard_walls
+        if is_at_risk and not self._guards_walls:
+            warn(
+                f"The target or the obstacle has a wall of at most {len(self._stages)} nodes, and this scheme's steps "
+                "can carry values through it. Thicken it, refine the grid, or give scheme='split'."
+            )
 
     def describe(self) -> tuple[str, ...]:
         return ()
