@@ -268,6 +268,8 @@ class TracedReachability(TracedProblem):
     postprocess: Expr  # the value after a whole step, in those names, `stepped`, `previous`, x0.. and t at its end
     stops: tuple[float, ...] = ()  # more durations that steps land on, which are not kept
     rate_rule: Expr = RATE  # dV/dtau, in RATE: the numerical Hamiltonian plus the source
+    # The value's least rise past a wall, in cells. Dissipation would carry a steeper one in, and the edge would lose.
+    least_wall_slope: float = 0.25
     terms: dict[str, Expr] = dataclasses.field(default_factory=dict)  # any source, running_cost and after_step
     may_guard_walls: bool = True  # whether a thin wall may change a Runge-Kutta scheme; if not, it gets a warning
 

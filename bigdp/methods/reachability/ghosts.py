@@ -6,7 +6,6 @@ from bigdp.model.reachability import TracedReachability
 from bigdp.symbolic.expr import Expr, maximum, minimum
 
 _GHOSTS = {"away": AWAY_FROM_ZERO, "linear": EDGE + BEYOND * (EDGE - INNER), "flat": EDGE}
-_LEAST_SLOPE = 0.25  # past a wall, in cells; dissipation would carry a steeper one inwards, and the edge would lose
 
 
 def ghost_rules(problem: TracedReachability) -> tuple[Expr, ...]:
@@ -22,6 +21,6 @@ def _wall(problem: TracedReachability) -> Expr:
     """
     sign, cell = -problem.settings.control_sign, problem.cell_change
     loss = EDGE * sign
-    slope = maximum((EDGE - INNER) * sign, _LEAST_SLOPE * cell)
+    slope = maximum((EDGE - INNER) * sign, problem.least_wall_slope * cell)
     beyond = maximum(loss + BEYOND * slope, (BEYOND - WALL_GAP) * cell)
     return minimum(beyond, maximum(loss, cell * max(problem.grid.shape))) * sign
