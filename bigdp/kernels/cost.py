@@ -3,6 +3,7 @@
 import numpy as np
 
 from bigdp.kernels.stencil import Stencil
+from bigdp.machine import this_machine
 from bigdp.symbolic.expr import Expr, walk
 
 # Cycles for one vector on a recent x86 core. Anything unlisted is a library call for each lane.
@@ -14,8 +15,7 @@ _CYCLES = {
 _CALL_CYCLES = 250.0
 _SEARCH_CYCLES = 3.0  # for each member, to keep the best
 _HERTZ = 3.0e9
-_CACHED_BYTES = 2**23  # neighbours further apart than this come from main memory
-_BYTES_PER_SECOND = 4.0e10
+_CACHE_SHARE = 0.25  # of the shared cache: neighbours further apart than this come from main memory
 
 
 def seconds_per_node(stencil: Stencil, in_cache: bool = False) -> float:
@@ -24,9 +24,12 @@ def seconds_per_node(stencil: Stencil, in_cache: bool = False) -> float:
     cycles = sum(map(_cycles, operations))
     shape, itemsize = stencil.grid.shape, np.dtype(stencil.chunking.dtype).itemsize
     spans = itemsize * np.cumprod(np.array((1, *shape[::-1]), float))
-    far = [halo for (_, axis), halo in stencil.spec.halos.items() if 2 * halo * spans[-2 - axis] > _CACHED_BYTES]
-    streams = 0 if in_cache else 2 * sum(far) + 3 * (spans[-1] > _CACHED_BYTES)
-    return float((cycles + 4) / stencil.spec.rows.lanes / _HERTZ + streams * itemsize / _BYTES_PER_SECOND)
+    machine = this_machine()
+    cached = _CACHE_SHARE * machine.shared_cache
+    far = [halo for (_, axis), halo in stencil.spec.halos.items() if 2 * halo * spans[-2 - axis] > cached]
+    streams = 0 if in_cache else 2 * sum(far) + 3 * (spans[-1] > cached)
+    lanes = min(stencil.spec.rows.lanes, machine.register_bytes // itemsize)
+    return float((cycles + 4) / lanes / _HERTZ + streams * itemsize / machine.core_bandwidth)
 
 
 def _cycles(current: Expr) -> float:

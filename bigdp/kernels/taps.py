@@ -12,11 +12,13 @@ from llvmlite import ir
 
 from bigdp.chunking import Chunking
 from bigdp.kernels.vector import Code, Int, Value, Variable
+from bigdp.machine import this_machine
 from bigdp.symbolic.expr import Expr, minimum, symbol
 
 Taps = dict[int, Value]  # by distance along the axis; 0 is the node itself
 Ghost = Callable[[Value, Value, Value], Value]  # a ghost rule's code: of the edge, the node inside it, and how far past
-_FAR_BYTES = 2**17  # neighbours this far off have left the core's own cache
+_FAR_SHARE = 0.25  # of a core's own cache: neighbours this far off have left it
+_ALWAYS_FAR_BYTES = 2**17  # whatever the cache, since a needless prefetch costs much less than a missing one
 _PREFETCH_BYTES = 512
 
 
@@ -123,7 +125,7 @@ class OuterAxis:
     def taps(self, rows: dict[int, Int], offset: Int) -> Taps:
         code, geometry = self._code, self._geometry
         reach = geometry.halo * math.prod(geometry.chunking.shape[self._axis + 1 :]) * code.itemsize
-        if reach >= _FAR_BYTES:
+        if reach >= min(_FAR_SHARE * this_machine().core_cache, _ALWAYS_FAR_BYTES):
             code.prefetch(rows[-geometry.halo], offset + _PREFETCH_BYTES)
             code.prefetch(rows[geometry.halo], offset + _PREFETCH_BYTES)
         return {k: code.load(row, offset) for k, row in rows.items()}

@@ -126,5 +126,5 @@ def _levels(low: float, high: float) -> np.ndarray:
 def _extremes(field: Field | Slices) -> np.ndarray:
     """An array's least and greatest values, as a column."""
     arrays = field.fields if isinstance(field, Slices) else [field]
-    ends = [(block.min(), block.max()) for x in arrays if isinstance(x, ArrayField) for _, block in x.blocks()]
+    ends = [array.range for array in arrays if isinstance(array, ArrayField)]
     return np.array([[np.min(ends)], [np.max(ends)]], float)
