@@ -19,6 +19,20 @@ class InputError(BigdpError, ValueError):
     """The problem or the settings are refused; nothing was touched."""
 
 
+class ArgumentError(InputError):
+    """One argument is refused. Its `name`, or that of an entry such as lower[2], starts the message."""
+
+    def __init__(self, name: str, complaint: str) -> None:
+        super().__init__(f"{name} {complaint}")
+        self.name, self.complaint = name, complaint
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return ArgumentError, (self.name, self.complaint)
+
+    def concerns(self, argument: str) -> bool:
+        return self.name == argument or self.name.startswith(f"{argument}[")
+
+
 class StoreError(BigdpError):
     """A store is damaged, locked, or could not be written."""
 

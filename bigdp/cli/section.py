@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from bigdp.cli.arithmetic import evaluate
-from bigdp.errors import InputError
+from bigdp.errors import ArgumentError, InputError
 from bigdp.model import checks
 
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -91,12 +91,12 @@ class Section:
 
     @contextmanager
     def naming_errors(self, keys: Collection[str]) -> Iterator[None]:
-        """The constructors' messages start with the argument's name, which is also the key's."""
+        """Say which key, or else which table, a constructor's refusal is about."""
         try:
             yield
         except InputError as error:
-            first = str(error).split(" ")[0].split("[")[0]
-            raise InputError(self.label(str(error)) if first in keys else f"[{self.name}] {error}") from None
+            is_about_key = isinstance(error, ArgumentError) and any(map(error.concerns, keys))
+            raise InputError(self.label(str(error)) if is_about_key else f"[{self.name}] {error}") from None
 
     def _take(self, key: str, spellings: list[str]) -> Any:
         written = [given for given in spellings if not isinstance(given, Override)]

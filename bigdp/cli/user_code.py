@@ -11,7 +11,7 @@ from types import FrameType, ModuleType
 from typing import Any
 
 from bigdp.cli.document import decode, read_bytes
-from bigdp.errors import BigdpError, InputError
+from bigdp.errors import ArgumentError, BigdpError, InputError
 from bigdp.model import checks
 
 MAX_SOURCE_BYTES = 10**7
@@ -92,9 +92,12 @@ def naming_the_line() -> Iterator[None]:
         reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         if isinstance(error, SyntaxError) and error.filename and error.lineno:
             places, reason = [(str(error.filename), error.lineno)], f"SyntaxError: {error.msg}"
+        where = ""
         for file, line in places[-1:]:
-            reason += f"\n  {file}:{line} (line {line}): {linecache.getline(file, line).strip()}"
-        raise InputError(reason) from error
+            where = f"\n  {file}:{line} (line {line}): {linecache.getline(file, line).strip()}"
+        if isinstance(error, ArgumentError):
+            raise ArgumentError(error.name, error.complaint + where) from error
+        raise InputError(reason + where) from error
 
 
 def _is_users(frame: FrameType) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdp.errors import InputError
+from bigdp.errors import ArgumentError
 
 
 def shown(value: Any) -> str:
@@ -29,12 +29,12 @@ def choice(value: Any, name: str, choices: Iterable[str]) -> str:
     options = list(choices)
     if isinstance(value, str) and value.strip().lower() in options:
         return value.strip().lower()
-    raise InputError(f"{name} is {shown(value)}, which is not known. {nearest(value, options)}")
+    raise ArgumentError(name, f"is {shown(value)}, which is not known. {nearest(value, options)}")
 
 
 def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} is {shown(value)}, but must be true or false.")
+        raise ArgumentError(name, f"is {shown(value)}, but must be true or false.")
     return bool(value)
 
 
@@ -52,12 +52,12 @@ def number(value: Any, name: str, *, above: float = -math.inf, at_least: float =
         return float(value)
     limits = {"above": above, "at least": at_least, "at most": at_most}
     rule = " and ".join(f"{words} {limit:g}" for words, limit in limits.items() if math.isfinite(limit))
-    raise InputError(f"{name} is {shown(value)}, but must be a finite number{' ' + rule if rule else ''}.")
+    raise ArgumentError(name, f"is {shown(value)}, but must be a finite number{' ' + rule if rule else ''}.")
 
 
 def whole(value: Any, name: str, *, at_least: int = 1) -> int:
     if not (_is_finite_real(value) and value == int(value) and value >= at_least):
-        raise InputError(f"{name} is {shown(value)}, but must be a whole number, at least {at_least}.")
+        raise ArgumentError(name, f"is {shown(value)}, but must be a whole number, at least {at_least}.")
     return int(value)
 
 
@@ -72,7 +72,7 @@ def vector(value: Any, name: str, *, infinite: bool = False) -> tuple[float, ...
     """One or more numbers."""
     entries = listed(value)
     if not entries:
-        raise InputError(f"{name} is empty, but must hold at least one number.")
+        raise ArgumentError(name, "is empty, but must hold at least one number.")
     return tuple(
         float(entry) if infinite and isinstance(entry, float) and math.isinf(entry) else number(entry, f"{name}[{k}]")
         for k, entry in enumerate(entries)
@@ -81,8 +81,8 @@ def vector(value: Any, name: str, *, infinite: bool = False) -> tuple[float, ...
 
 def same_length(name: str, entries: Any, other_name: str, others: Any) -> None:
     if len(entries) != len(others):
-        raise InputError(
-            f"{name} has {len(entries)} entries but {other_name} has {len(others)}; give one entry for each axis."
+        raise ArgumentError(
+            name, f"has {len(entries)} entries but {other_name} has {len(others)}; give one entry for each axis."
         )
 
 
@@ -91,7 +91,7 @@ def ordered(lower: tuple[float, ...], upper: tuple[float, ...], *, strictly: boo
     for k, (low, high) in enumerate(zip(lower, upper)):
         if low > high or (strictly and low == high):
             rule = "be below" if strictly else "not be above"
-            raise InputError(f"lower[{k}] is {low:g}, but must {rule} upper[{k}], which is {high:g}.")
+            raise ArgumentError(f"lower[{k}]", f"is {low:g}, but must {rule} upper[{k}], which is {high:g}.")
 
 
 def rows(value: Any, name: str) -> np.ndarray:
@@ -101,7 +101,7 @@ def rows(value: Any, name: str) -> np.ndarray:
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.ndim not in (1, 2) or not array.size or not np.isfinite(array).all():
-        raise InputError(f"{name} is {shown(value)}, but must list finite numbers, or rows of them of equal length.")
+        raise ArgumentError(name, f"is {shown(value)}, but must list finite numbers, or rows of them of equal length.")
     array.flags.writeable = False
     return array.reshape(len(array), -1)
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from bigdp.errors import InputError
+from bigdp.errors import ArgumentError
 from bigdp.model import checks
 from bigdp.model.grid import Grid
 from bigdp.symbolic.expr import Expr, maximum, minimum, symbol
@@ -19,15 +19,18 @@ def rules_by_axis(edges: Any, grid: Grid) -> tuple[str, ...]:
         rules = [DEFAULT_RULE] * grid.ndim
         for key, axis in zip(edges, grid.indices([_as_axis(key, grid) for key in edges], "edges")):
             if grid.wraps[axis]:
-                raise InputError(f"edges names the axis {key!r}, which is periodic and has no edges; leave it out.")
+                raise ArgumentError(
+                    "edges", f"names the axis {key!r}, which is periodic and has no edges; leave it out."
+                )
             rules[axis] = checks.choice(edges[key], f"edges[{key!r}]", RULES)
     elif isinstance(edges, str):
         rule = checks.choice(edges, "edges", RULES)
         rules = [DEFAULT_RULE if wraps else rule for wraps in grid.wraps]
     else:
-        raise InputError(
-            f"edges is {checks.shown(edges)}, but must be one of {', '.join(RULES)}, or a dict of those by axis, such "
-            "as {0: 'wall'}."
+        raise ArgumentError(
+            "edges",
+            f"is {checks.shown(edges)}, but must be one of {', '.join(RULES)}, or a dict of those by axis, such "
+            "as {0: 'wall'}.",
         )
     return () if set(rules) == {DEFAULT_RULE} else tuple(rules)
 

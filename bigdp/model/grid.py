@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdp.errors import InputError
+from bigdp.errors import ArgumentError
 from bigdp.model import checks
 
 MAX_AXES = 16
@@ -30,7 +30,7 @@ class Grid:
         checks.ordered(self.lower, self.upper, strictly=True)
         self.ndim = len(self.lower)
         if self.ndim > MAX_AXES:
-            raise InputError(f"lower has {self.ndim} entries, but a grid can have at most {MAX_AXES} axes.")
+            raise ArgumentError("lower", f"has {self.ndim} entries, but a grid can have at most {MAX_AXES} axes.")
         self.shape = _checked_shape(shape, self.ndim)
         self.size = math.prod(self.shape)
         self.names = _checked_names(names, self.ndim)
@@ -59,15 +59,17 @@ class Grid:
                 return self.names.index(axis)
             if folded.count(axis.casefold()) == 1:
                 return folded.index(axis.casefold())
-            raise InputError(f"{name} names {axis!r}, which is not an axis. {checks.nearest(axis, self.names)}")
+            raise ArgumentError(name, f"names {axis!r}, which is not an axis. {checks.nearest(axis, self.names)}")
         if isinstance(axis, numbers.Integral) and not isinstance(axis, bool) and -self.ndim <= int(axis) < self.ndim:
             return int(axis) % self.ndim
-        raise InputError(f"{name} holds {checks.shown(axis)}, but an axis is a name or a number, 0 to {self.ndim - 1}.")
+        raise ArgumentError(
+            name, f"holds {checks.shown(axis)}, but an axis is a name or a number, 0 to {self.ndim - 1}."
+        )
 
     def indices(self, axes: Any, name: str = "axes") -> tuple[int, ...]:
         found = tuple(self.index(axis, name) for axis in checks.listed(axes))
         if len(set(found)) < len(found):
-            raise InputError(f"{name} is {checks.shown(axes)}, which lists an axis twice; list each once.")
+            raise ArgumentError(name, f"is {checks.shown(axes)}, which lists an axis twice; list each once.")
         return found
 
     def node_inputs(self, indices: dict[int, Any]) -> dict[str, Any]:
@@ -98,9 +100,10 @@ def _checked_shape(shape: Any, ndim: int) -> tuple[int, ...]:
     checks.same_length("shape", entries, "lower", range(ndim))
     counts = tuple(checks.whole(count, f"shape[{k}]", at_least=2) for k, count in enumerate(entries))
     if max(counts) > MAX_AXIS_NODES or math.prod(counts) > MAX_NODES:
-        raise InputError(
-            f"shape is {checks.shown(list(counts))}, past the limit of {MAX_NODES:.3g} nodes in all and "
-            f"{MAX_AXIS_NODES:.3g} on one axis; use fewer nodes."
+        raise ArgumentError(
+            "shape",
+            f"is {checks.shown(list(counts))}, past the limit of {MAX_NODES:.3g} nodes in all and "
+            f"{MAX_AXIS_NODES:.3g} on one axis; use fewer nodes.",
         )
     return counts
 
@@ -112,9 +115,9 @@ def _checked_names(names: Any, ndim: int) -> tuple[str, ...]:
     checks.same_length("names", entries, "lower", range(ndim))
     for name in entries:
         if not isinstance(name, str) or not name.strip() or not name.isprintable() or len(name.encode()) > 200:
-            raise InputError(f"names holds {checks.shown(name)}, but a name is printable text of 1 to 200 bytes.")
+            raise ArgumentError("names", f"holds {checks.shown(name)}, but a name is printable text of 1 to 200 bytes.")
         if name in ("time", "value"):
-            raise InputError(f"names holds {name!r}, which the result uses for itself; choose another name.")
+            raise ArgumentError("names", f"holds {name!r}, which the result uses for itself; choose another name.")
         if entries.count(name) > 1:
-            raise InputError(f"names holds {name!r} twice; give each axis its own name.")
+            raise ArgumentError("names", f"holds {name!r} twice; give each axis its own name.")
     return tuple(map(str, entries))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
-from bigdp.errors import InputError, collecting_warnings, warn
+from bigdp.errors import ArgumentError, InputError, collecting_warnings, warn
 from bigdp.model import checks
 from bigdp.model.domains import Span, state_domain, time_span
 from bigdp.model.edges import DEFAULT_RULE, rules_by_axis, within_walls
@@ -182,9 +182,10 @@ class Reachability(Problem):
         with collecting_warnings(shown=False):  # the solve traces it again
             rates = self._traced_system().rates
         if any(rates[axis] is not ZERO for axis in short):
-            raise InputError(
-                f"scheme {self.scheme!r} needs at least {halo + 1} nodes on every axis whose rate is not 0, but the "
-                f"grid's shape is {list(self.grid.shape)}; add nodes, or use 'upwind1'."
+            raise ArgumentError(
+                "scheme",
+                f"{self.scheme!r} needs at least {halo + 1} nodes on every axis whose rate is not 0, but the "
+                f"grid's shape is {list(self.grid.shape)}; add nodes, or use 'upwind1'.",
             )
 
     def _given_fields(self) -> dict[str, Any]:
@@ -341,7 +342,7 @@ def _checked_tube(tube: Any) -> bool | Literal["freeze"]:
     try:
         return checks.flag(tube, "tube")
     except InputError:
-        raise InputError(f"tube is {checks.shown(tube)}, but must be true or false, or 'freeze'.") from None
+        raise ArgumentError("tube", f"is {checks.shown(tube)}, but must be true or false, or 'freeze'.") from None
 
 
 def _warn_of_moving_target(target: Any) -> None:
@@ -355,8 +356,8 @@ def _warn_of_moving_target(target: Any) -> None:
 def _checked_times(times: Any) -> tuple[float, ...]:
     entries = checks.listed(times)
     if not 0 < len(entries) <= MAX_TIMES:
-        raise InputError(f"times has {len(entries)} entries, but must have 1 to {MAX_TIMES}.")
+        raise ArgumentError("times", f"has {len(entries)} entries, but must have 1 to {MAX_TIMES}.")
     kept = tuple(checks.number(time, f"times[{k}]", at_least=0) for k, time in enumerate(entries))
     if any(later <= earlier for earlier, later in zip(kept, kept[1:])):
-        raise InputError(f"times is {checks.shown(list(kept))}, but must be increasing durations; sort them.")
+        raise ArgumentError("times", f"is {checks.shown(list(kept))}, but must be increasing durations; sort them.")
     return kept

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from bigdp.errors import InputError, warn
+from bigdp.errors import ArgumentError, InputError, warn
 from bigdp.model import checks
 from bigdp.model.grid import Axis, Grid
 from bigdp.symbolic.expr import Expr, const, make, maximum, minimum, norm, symbol
@@ -130,8 +130,8 @@ def _above(axis: Axis, level: float, grid: Grid) -> Expr:
 
 def _axes(grid: Grid, axes: Any, name: str, entries: Sequence[float]) -> tuple[int, ...]:
     if axes is None and len(entries) != grid.ndim:
-        raise InputError(
-            f"{name} has {len(entries)} entries but the grid has {grid.ndim} axes; list the axes meant in `axes`."
+        raise ArgumentError(
+            name, f"has {len(entries)} entries but the grid has {grid.ndim} axes; list the axes meant in `axes`."
         )
     found = tuple(range(grid.ndim)) if axes is None else grid.indices(axes)
     checks.same_length(name, entries, "axes", found)
