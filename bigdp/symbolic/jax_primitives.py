@@ -21,6 +21,7 @@ Rule = Callable[..., Any]  # (equation, *values) to a value, or a list of them
 _MOST_CHOICES = 64  # a longer table of constants is gathered from, not chosen among by comparisons
 _MOST_KNOTS = 256  # of an interpolation that becomes a sum of ramps
 _ERFC_SERIES = (1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592)
+_MOST_WRITES = 256  # places that a write at varying indices may go to
 _FAR = 2**30  # an index that JAX clamps to the last one
 
 
@@ -30,8 +31,11 @@ def is_symbolic(value: np.ndarray) -> bool:
 
 def each(function: Callable[..., Any], *values: Any) -> np.ndarray:
     """The function of each entry, with broadcasting, as an array of objects."""
-    with np.errstate(all="ignore"):
-        return np.asarray(np.frompyfunc(function, len(values), 1)(*(np.asarray(one) for one in values)), object)
+    arrays = np.broadcast_arrays(*values)
+    result = np.empty(arrays[0].shape, object)
+    for place in np.ndindex(result.shape):
+        result[place] = function(*(array.item(place) for array in arrays))
+    return result
 
 
 def expressions(value: np.ndarray) -> np.ndarray:
@@ -157,7 +161,6 @@ VIEWS: dict[str, Rule] = {
 def _moved(equation: Equation, *values: np.ndarray, data: int | None = None) -> list[np.ndarray]:
     """The primitive is run on the entries' numbers, to see where each goes. Values after the `data` are indices."""
     arrays, indices = values[:data], values[len(values[:data]) :]
-    _refuse_traced(equation, indices)
     starts = np.cumsum([0, *(array.size for array in arrays)])
     numbers = [_numbered(array.shape, start) for array, start in zip(arrays, starts)]
     entries = np.concatenate([expressions(array).ravel() for array in arrays])
@@ -168,9 +171,26 @@ def _numbered(shape: tuple[int, ...], start: int = 0) -> np.ndarray:
     return np.arange(start, start + math.prod(shape), dtype=np.int32).reshape(shape)
 
 
-def _refuse_traced(equation: Equation, indices: Sequence[np.ndarray]) -> None:
-    if any(map(is_symbolic, indices)):
-        raise TypeError(f"{equation.primitive.name} at an index that varies cannot be traced; use jnp.where")
+def _at_any_index(rule: Rule, places: slice, equation: Equation, *values: np.ndarray) -> np.ndarray:
+    """A rule that writes into its first value, tried for all that each varying index, at `places`, can be."""
+    indices = dict(list(enumerate(values))[places])
+    varying = [(k, entry) for k, index in indices.items() if is_symbolic(index) for entry in np.ndindex(index.shape)]
+    trials = range(-1, max(values[0].shape, default=0) + 1)  # the two ends stand for all that is out of bounds
+    if len(trials) ** sum(bool(indices[k][entry].symbols) for k, entry in varying) > _MOST_WRITES:
+        raise TypeError(f"{equation.primitive.name} at so many indices that vary cannot be traced; use jnp.where")
+    tried = [np.zeros(one.shape, np.int32) if k in dict(varying) else one for k, one in enumerate(values)]
+
+    def from_entry(number: int) -> np.ndarray:
+        if number == len(varying):
+            return rule(equation, *(one.copy() for one in tried))
+        k, entry = varying[number]
+        index, options = indices[k][entry], []
+        for trial in trials if index.symbols else [index.value]:
+            tried[k][entry] = trial
+            options.append(from_entry(number + 1))
+        return each(partial(choose, index + 1), *options) if index.symbols else options[0]
+
+    return from_entry(0)
 
 
 def _concatenate(equation: Equation, *values: np.ndarray) -> np.ndarray:
@@ -219,7 +239,6 @@ def _entry(table: np.ndarray, place: Expr) -> Expr:
 def _scatter(combine: Callable[[Expr, Expr], Expr], equation: Equation, *values: np.ndarray) -> np.ndarray:
     """`array.at[indices].set(updates)` and its kin. Each update is sent alone, to see where it lands."""
     array, indices, updates = values
-    _refuse_traced(equation, [indices])
     if equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None:
         raise TypeError(".at[].apply cannot be traced; use .at[].set")
     result, layout, mode = expressions(array).copy(), equation.params["dimension_numbers"], equation.params["mode"]
@@ -325,18 +344,21 @@ def solve_linear(rows: list[list[Expr]]) -> list[Expr]:
     return [row[-1] for row in rows]
 
 
+_SCATTERS: dict[str, Callable[[Expr, Expr], Expr]] = {
+    "scatter": lambda old, new: new,
+    "scatter-add": partial(apply, "add"),
+    "scatter-sub": partial(apply, "subtract"),
+    "scatter-mul": partial(apply, "multiply"),
+    "scatter-min": minimum,
+    "scatter-max": maximum,
+}
 ON_ARRAYS: dict[str, Rule] = {
     **dict.fromkeys(("pad", "rev", "split", "stack", "unstack", "tile"), _moved),
     **dict.fromkeys(("gather", "dynamic_slice"), _gather),
     "concatenate": _concatenate,
-    "dynamic_update_slice": partial(_moved, data=2),
+    "dynamic_update_slice": partial(_at_any_index, lambda *args: _moved(*args, data=2)[0], slice(2, None)),
     "device_put": lambda _, *values: list(values),
-    "scatter": partial(_scatter, lambda old, new: new),
-    "scatter-add": partial(_scatter, partial(apply, "add")),
-    "scatter-sub": partial(_scatter, partial(apply, "subtract")),
-    "scatter-mul": partial(_scatter, partial(apply, "multiply")),
-    "scatter-min": partial(_scatter, minimum),
-    "scatter-max": partial(_scatter, maximum),
+    **{name: partial(_at_any_index, partial(_scatter, how), slice(1, 2)) for name, how in _SCATTERS.items()},
     "reduce_sum": partial(_reduce, "add", ZERO),
     "reduce_prod": partial(_reduce, "multiply", const(1)),
     "reduce_min": partial(_reduce, "minimum", const(math.inf)),

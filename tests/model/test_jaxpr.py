@@ -50,8 +50,12 @@ def control_flow(x):
 def lookups(x):
     row, column = (5 * x[:2] + 9).astype(int)
     curve = jnp.interp(x[2], jnp.array([-1, 0, 0.3, 1]), jnp.array([2, -1, 0.5, 3]))
+    written = jnp.zeros((2, 3)).at[1, jnp.argmax(x)].set(x[0]).at[0, (3 * x[1]).astype(int)].add(1)
+    written = lax.dynamic_update_slice(written.ravel(), x[:2], (row - 7,))
     curve += jnp.interp(x[0], jnp.array([-1.0, 0, 1]), jnp.array([2.0, -1, 3]), left="extrapolate")
-    return jnp.hstack([jnp.asarray(TABLE)[row, column], jnp.asarray(TABLE)[row, 2:4], curve, x[jnp.argmax(abs(x))]])
+    return jnp.hstack(
+        [jnp.asarray(TABLE)[row, column], jnp.asarray(TABLE)[row, 2:4], curve, written, x[jnp.argmax(abs(x))]]
+    )
 
 
 @pytest.mark.parametrize("function", [arithmetic, shuffling, algebra, control_flow, lookups])
