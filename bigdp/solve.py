@@ -23,6 +23,7 @@ from bigdp.methods.choose import Method, method_for
 from bigdp.methods.in_memory import InMemorySolver
 from bigdp.model import checks
 from bigdp.model.array_survey import surveying
+from bigdp.model.field_checks import warn_of_fields
 from bigdp.model.problem import Problem, TracedProblem, check_problem
 from bigdp.model.reachability import Reachability
 from bigdp.results.noise import warn_of_false_times
@@ -42,6 +43,8 @@ if TYPE_CHECKING:
 StorePath = str | os.PathLike[str]
 Size = int | str  # bytes, or text such as "4GB"
 Duration = float | str  # seconds, or text such as "30min"
+
+_PLANNED_ARRAY_NODES = 2**25  # the largest array that a plan reads in order to check it
 
 
 def solve(
@@ -74,6 +77,7 @@ def solve(
     with collecting_warnings() as log, surveying(threads, read_array_digests(paths)) as arrays, ExitStack() as stack:
         traced = _traced_to_solve(problem, paths, overwrite)
         identity = traced.identity()
+        warn_of_fields(traced)
         problem_warnings = list(log.messages)
         display = choose_progress(progress)
         stack.callback(display.close)
@@ -145,6 +149,7 @@ def plan(
     root = paths.root if paths else Path.cwd()
     with collecting_warnings() as log, surveying(threads, read_array_digests(paths)):
         traced = _traced_to_plan(problem, paths)
+        warn_of_fields(traced, largest_array=_PLANNED_ARRAY_NODES)
         chunking = choose_chunking(traced.grid.shape, traced.dtype)
         plan_inputs = PlanInputs(chunking, resources, True, workers is not None, every)
         chosen, _ = plan_for_store(method_for(traced).plan, plan_inputs, root, memory is None and paths is not None)
@@ -169,6 +174,8 @@ def open(
                 f"{contents.paths.root} holds another problem. It differs in: {'; '.join(differences)}. Give the "
                 "problem that was solved, or none."
             )
+        if traced:
+            warn_of_fields(traced)
         _repeat_warnings(contents.paths, retraced=traced is not None)
     return Result(contents.answer(), traced, InMemorySolver(memory, threads, progress))
 

@@ -23,6 +23,11 @@ _USUAL_CFL = 0.75  # hj_reachability's default, which gives way to that of a sch
 
 
 class _TracedPeer(TracedReachability):
+    @property
+    def fields_are_sets(self) -> bool:
+        """hj_reachability starts from any values, such as those of an earlier step."""
+        return False
+
     def digests(self) -> dict[str, str]:
         """These parts are the user's own here, not derived from the rest."""
         read = {

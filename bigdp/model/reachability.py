@@ -222,6 +222,8 @@ class Reachability(Problem):
             _warn_of_moving_target(fields["target"])
         if settings.forward and self.adversarial is None:
             warn_of_opposed_disturbance(system)
+        if self.goal == "avoid" and self.obstacle is not None:
+            _warn_of_safe_obstacle()
         traced = TracedReachability(
             kind="reachability",
             name=system.name,
@@ -290,6 +292,11 @@ class TracedReachability(TracedProblem):
         return not self.adds_costs and "after_step" not in self.terms
 
     @property
+    def fields_are_sets(self) -> bool:
+        """Whether the target and the obstacle are meant as sets, and not as costs."""
+        return self.sign_is_reachability
+
+    @property
     def is_tube(self) -> bool:
         """Whether meeting the target before the end counts."""
         return self.settings.tube == "freeze" or not self.postprocess.symbols.isdisjoint({"target", "previous"})
@@ -351,6 +358,13 @@ def _warn_of_moving_target(target: Any) -> None:
             "The target changes with time, but tube='freeze' reads it only at time 0. Use tube=True to follow a target "
             "that moves."
         )
+
+
+def _warn_of_safe_obstacle() -> None:
+    warn(
+        "An obstacle is kept out of the set, so under goal='avoid' the states inside it count as safe. If it is a "
+        "hazard, make it part of the target: target | obstacle for shapes, or the minimum of the two fields."
+    )
 
 
 def _checked_times(times: Any) -> tuple[float, ...]:
