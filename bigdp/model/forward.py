@@ -2,9 +2,17 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from bigdp.errors import warn
+from bigdp.model.game import Game
+from bigdp.model.grid import Grid
 from bigdp.model.system import TracedSystem
+from bigdp.symbolic.evaluate import evaluate, named
 from bigdp.symbolic.expr import TIME, Expr
+
+_SAMPLES = 4096
+_ROUNDING = 1e-9
 
 
 def warn_of_opposed_disturbance(system: TracedSystem) -> None:
@@ -17,11 +25,29 @@ def warn_of_opposed_disturbance(system: TracedSystem) -> None:
         )
 
 
-def warn_of_timed_tube(parts: Iterable[object]) -> None:
-    """For a forward tube with these rates and fields. Leaving late is like ending early only in a steady problem."""
-    if any(isinstance(part, Expr) and TIME.value in part.symbols for part in parts):
+def warn_of_timed_tube(game: Game, fields: Iterable[object], grid: Grid, horizon: float) -> None:
+    """For a forward tube that applies these fields after each step.
+
+    Doing so lets paths leave the target late. That is like ending early if nothing depends on time, or if only the
+    dynamics do and the system can wait.
+    """
+    if any(map(_is_timed, fields)) or (_is_timed(game.hamiltonian) and not _can_wait(game, grid, horizon)):
         warn(
             "This problem depends on time, so its forward tube holds the states that are reached at the kept time "
             "itself, having left the target at any time before. It is not the union of the sets reached on the way. "
-            "For that, give tube=False and many `times`, and take the least of the values over them."
+            "For that, give tube=False and arrival=True: the union is where `arrival_time` is finite."
         )
+
+
+def _is_timed(part: object) -> bool:
+    return isinstance(part, Expr) and TIME.value in part.symbols
+
+
+def _can_wait(game: Game, grid: Grid, horizon: float) -> bool:
+    """Whether no value ever rises, as far as a sample of states, times and gradients shows."""
+    rng = np.random.default_rng(0)
+    states = rng.uniform(grid.lower, grid.upper, (_SAMPLES, grid.ndim)).T
+    slopes = rng.standard_cauchy((grid.ndim, _SAMPLES))  # often nearly along one axis
+    inputs = named("x", states) | named("p", slopes) | {"t": rng.uniform(0, horizon, _SAMPLES)}
+    rates = evaluate([game.hamiltonian], inputs)[0]
+    return bool(np.max(rates) <= _ROUNDING * np.median(np.abs(rates)))

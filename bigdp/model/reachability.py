@@ -253,7 +253,7 @@ class Reachability(Problem):
     def _warn_of_forward_tube(self, traced: "TracedReachability") -> None:
         if traced.settings.forward and self.tube:
             applied = [field for name, field in traced.fields.items() if name in traced.postprocess.symbols]
-            warn_of_timed_tube([*traced.game.speeds, *traced.system.rates, *applied])
+            warn_of_timed_tube(traced.game, applied, self.grid, self.times[-1])
 
     def __repr__(self) -> str:
         shown = {"times": self.times, **self._settings().recorded()}

@@ -13,7 +13,7 @@ from bigdp.store.reader import Answer, read_contents
 
 _NODES = 1024
 _STARTS, _TRIES = 160, 8  # for each side
-_SUSPECTS, _MORE_TRIES = 12, 128
+_APPEALS = ((2 * _STARTS, _TRIES), (12, 128), (4, 512))  # ever fewer of the suspects get ever more tries
 _FEWEST_WRONG, _LEAST_SHARE = 3, 0.025  # fewer may be paths that won by luck
 _UNDERSHOOT_CELLS = 2  # a high-order scheme may dip this far below its target, or else as far again as that is deep
 
@@ -90,12 +90,13 @@ def _misleading_axes(
 
     margins, contacts = paths.margins(starts, _TRIES, is_open | is_wall)
     suspects = np.flatnonzero((margins > 0) & contacts[is_open].any(axis=0))
-    if len(suspects) >= enough:
-        suspects = suspects[paths.margins(starts[suspects], _TRIES, is_wall)[0] < -near_miss]
-    if len(suspects) < enough:
-        return []
-    is_wrong = paths.margins(starts[suspects[:_SUSPECTS]], _MORE_TRIES, is_wall)[0] < -near_miss
-    if is_wrong.mean() * len(suspects) < enough:
+    likely_wrong = float(len(suspects))
+    for count, tries in _APPEALS:
+        if likely_wrong >= enough:
+            has_lost = paths.margins(starts[suspects[:count]], tries, is_wall)[0] < -near_miss
+            suspects = suspects[:count][has_lost]
+            likely_wrong *= has_lost.mean()
+    if likely_wrong < enough:
         return []
     blame = contacts[:, suspects].sum(axis=1) * is_open
     return [name for name, own in zip(problem.grid.names, blame) if own >= blame.max() / 2]
