@@ -25,7 +25,8 @@ from bigdp.model import checks
 from bigdp.model.array_survey import surveying
 from bigdp.model.field_checks import warn_of_fields
 from bigdp.model.problem import Problem, TracedProblem, check_problem
-from bigdp.model.reachability import Reachability
+from bigdp.model.reachability import Reachability, TracedReachability
+from bigdp.model.terms import VALUE
 from bigdp.results.noise import warn_of_false_times
 from bigdp.results.result import Result
 from bigdp.store.durable import reporting_failures
@@ -78,6 +79,8 @@ def solve(
         traced = _traced_to_solve(problem, paths, overwrite)
         identity = traced.identity()
         warn_of_fields(traced)
+        if on_step is not None and isinstance(traced, TracedReachability):
+            traced = replace(traced, terms=traced.terms | {"on_step": VALUE})  # so that less is assumed of the values
         problem_warnings = list(log.messages)
         display = choose_progress(progress)
         stack.callback(display.close)
