@@ -35,7 +35,7 @@ def warn_of_timed_tube(game: Game, fields: Iterable[object], grid: Grid, horizon
         warn(
             "This problem depends on time, so its forward tube holds the states that are reached at the kept time "
             "itself, having left the target at any time before. It is not the union of the sets reached on the way. "
-            "For that, give tube=False and arrival=True: the union is where `arrival_time` is finite."
+            "For that, give tube=False and many `times`, and take the least of the values over them."
         )
 
 
