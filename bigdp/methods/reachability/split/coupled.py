@@ -13,6 +13,7 @@ from bigdp.symbolic.expr import ZERO, Expr, make, norm, substitute, summands, sy
 from bigdp.symbolic.linear import Terms, linear_terms
 
 HALFWAY = "halfway"  # the predictor's grid
+_BOLDNESS = 4.0  # times the usual limit on a bend. The result is held between its neighbours in any case.
 Sides = Mapping[int, tuple[Expr, Expr]]  # by axis: the slope on the left and on the right, times the spacing
 
 
@@ -76,10 +77,11 @@ class CoupledUpdate:
         return signs.pop() if len(signs) == 1 and not self._central else 0
 
     def stages(self) -> tuple[Expr, ...]:
-        """A first-order value halfway through `SPAN`, and from its slopes and the first value's bends, the last."""
+        """A first-order value halfway through `SPAN`, and from its slopes, the last."""
         first_order = {axis: (CENTRE - tap(axis, -1), tap(axis, 1) - CENTRE) for axis in self.axes}
         halfway = CENTRE + self._flux(first_order, SPAN * 0.5, CENTRE)
-        new = CENTRE + self._flux({axis: _corrected_sides(axis) for axis in self.axes}, SPAN, symbol(HALFWAY))
+        corrected = _sharp_sides if self.trend else _damped_sides
+        new = CENTRE + self._flux({axis: corrected(axis) for axis in self.axes}, SPAN, symbol(HALFWAY))
         return halfway, self._within_neighbours(new) if self.is_transport else new
 
     def _flux(self, sides: Sides, span: Expr, value: Expr) -> Expr:
@@ -102,11 +104,31 @@ class CoupledUpdate:
         return new
 
 
-def _corrected_sides(axis: int) -> tuple[Expr, Expr]:
-    """Fromm's slopes: each cell's bend is the mean of those at its ends, which is stable up to a whole cell a step."""
+def _damped_sides(axis: int) -> tuple[Expr, Expr]:
+    """Third-order slopes of the halfway value, which damp ripples even at a whole cell a step.
+
+    Where an input can cancel a drift, or moves along one line only, values stand still for long. The player would then
+    pick the best of any ripples at every step, and the set would creep.
+    """
+    rises = differences([tap(axis, offset, HALFWAY) for offset in range(-2, 3)])
+    before, own, after = differences(rises)
+    third = own * (1 / 3)
+    left = rises[1] + limited(third + before * (1 / 6), own, before)
+    return left, rises[2] - limited(third + after * (1 / 6), own, after)
+
+
+def _sharp_sides(axis: int) -> tuple[Expr, Expr]:
+    """Fromm's slopes, with the bends of the value before the step, which the predictor has not smeared.
+
+    They hardly damp at all. That suits one player's ball, whose fronts never stand still.
+    """
     before, own, after = differences(differences([tap(axis, offset) for offset in range(-2, 3)]))
     left, right = differences([tap(axis, offset, HALFWAY) for offset in (-1, 0, 1)])
-    return left + limited((own + before) * 0.25, own, before), right - limited((own + after) * 0.25, own, after)
+
+    def half_bend(other: Expr) -> Expr:
+        return limited((own + other) * (0.25 / _BOLDNESS), own, other) * _BOLDNESS
+
+    return left + half_bend(before), right - half_bend(after)
 
 
 def _as_ball(atom: Expr, weight: Expr, axes: tuple[int, ...], grid: Grid) -> _Ball | None:
