@@ -25,7 +25,7 @@ from bigdp.model.time_slices import bind_slices, is_over_time
 from bigdp.symbolic.expr import TIME, ZERO, Expr, maximum, minimum, substitute, symbol
 
 SPLIT = "split"
-DEFAULT_SCHEME = "eno2"
+DEFAULT_SCHEME = SPLIT
 MAX_TIMES = 100_000
 RATE = symbol("rate")
 _FORMER_DEFAULT_SCHEME = "eno2"
