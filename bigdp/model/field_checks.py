@@ -65,7 +65,7 @@ def _roles(problem: TracedProblem) -> tuple[list[_Role], Span]:
     has_other_seeds = {"initial", "target"} <= used or (settings.goal == "avoid" and "wall" in settings.edges)
     name = "initial" if "initial" in used and "target" not in used else "target"
     span = time_span(problem.times[-1], forward=settings.forward)
-    is_cost = not problem.is_tube and _is_never_negative(problem.fields.get(name), span)
+    is_cost = not problem.is_tube and ("source" in problem.terms or _is_never_negative(problem.fields.get(name), span))
     return [_Role(name, may_be_empty=has_other_seeds or is_cost), _Role("obstacle")], span
 
 
