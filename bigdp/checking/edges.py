@@ -32,7 +32,7 @@ class EdgeError:
 
 
 class EdgeTrials:
-    """Coarse solves with edges moved out. Where the problem ends at an edge, the edge's rule is changed in its place."""
+    """Coarse solves with edges moved out or, where the problem is not defined beyond one, with another rule."""
 
     def __init__(self, coarse: Level, steps: int, trials: Trials) -> None:
         self._coarse = coarse

@@ -10,7 +10,7 @@ from bigdp.checking.grid_error import GridError, is_first_order
 from bigdp.checking.report import Check, Verdict
 from bigdp.checking.simulation import Losses
 from bigdp.checking.survey import Survey
-from bigdp.model.reachability import DEFAULT_SCHEME
+from bigdp.model.reachability import SPLIT
 from bigdp.results.guide import ENOUGH_TIMES
 from bigdp.results.source import Source
 
@@ -132,7 +132,7 @@ class Findings:
         advice = []
         assert self.source.problem is not None
         if self.source.kind == "reachability" and is_first_order(self.source.problem):
-            advice.append(f"Use scheme='{DEFAULT_SCHEME}': a first-order scheme smears the set.")
+            advice.append(f"Use scheme='{SPLIT}': a first-order scheme smears the set.")
         if self.grid_error.reason:
             return [*advice, f"Refine every axis: the error cannot be told, as {self.grid_error.reason}."]
         if is_lopsided:

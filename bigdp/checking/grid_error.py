@@ -9,7 +9,7 @@ from bigdp.checking.survey import last_values, nearest_nodes
 from bigdp.checking.trials import Trials
 from bigdp.checking.variants import coarser_shape, with_settings, with_shape
 from bigdp.model.problem import TracedProblem
-from bigdp.model.reachability import DEFAULT_SCHEME, TracedReachability, default_cfl
+from bigdp.model.reachability import SPLIT, TracedReachability, default_cfl
 from bigdp.results.source import Source
 
 _FACTORS = (1.4, 2.0)  # of the spacing; in 6D the first costs a tenth of the solve
@@ -112,8 +112,8 @@ def _share_too_high(worse: np.ndarray, better: np.ndarray) -> float:
 
 def _against_better_scheme(grid_error: GridError, middle: Level, trials: Trials) -> GridError:
     """First order can smear a set away on every grid alike, so that bad answers agree. A better scheme does not."""
-    trials.say(f"checking: solving that with scheme {DEFAULT_SCHEME}")
-    better = with_settings(middle.problem, scheme=DEFAULT_SCHEME, cfl=default_cfl(DEFAULT_SCHEME))
+    trials.say(f"checking: solving that with scheme {SPLIT}")
+    better = with_settings(middle.problem, scheme=SPLIT, cfl=default_cfl(SPLIT))
     values = trials.values(better, middle.states)
     bias = abs(float((middle.fine_values - values).mean()))
     if bias > grid_error.error:
