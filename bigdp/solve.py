@@ -288,6 +288,6 @@ def _run(method: Method, chosen: Plan, plan_inputs: PlanInputs, context: RunCont
     if context.writer is not None:
         context.writer.finish()
     context.progress.close()
-    context.progress.say(
-        f"finished {context.mark.steps} steps in {format_seconds(time.monotonic() - context.stop_policy.started)}"
-    )
+    elapsed = format_seconds(time.monotonic() - context.stop_policy.started)
+    advice = "; bigdp.check(result) or `bigdp check` tells how far to trust it" if context.on_step is None else ""
+    context.progress.say(f"finished {context.mark.steps} steps in {elapsed}{advice}")

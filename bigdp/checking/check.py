@@ -27,7 +27,7 @@ from bigdp.symbolic.evaluate import evaluate, named
 from bigdp.units import parse_bytes
 
 _COMPARED_NODES = 400
-_FINE_ENOUGH = 0.05  # of the set in doubt: with many axes, nobody need know which of them to refine
+_LONG_SOLVE = 5 * 10**10  # node-steps: beside this many, compiling a trial for each axis and edge costs little
 _MANY_LOSSES = 0.02
 _MOST_SAMPLES = 10**6
 _PAST_CONVERGENCE = 2  # a coarser grid may take this many times as long to converge
@@ -94,7 +94,7 @@ def _duration_solved(source: Source, problem: TracedProblem, trials: Trials) -> 
     mark = source.answer.mark
     if not mark.converged:
         return source.times[-1]
-    return source.times[-1] * min(1, _PAST_CONVERGENCE * mark.steps / max(1, trials.planned_steps(problem)))
+    return source.times[-1] * min(1, _PAST_CONVERGENCE * mark.steps / max(1, trials.plan(problem).steps))
 
 
 def _measure_errors(source: Source, problem: TracedProblem, survey: Survey, trials: Trials) -> Findings:
@@ -111,9 +111,13 @@ def _measure_errors(source: Source, problem: TracedProblem, survey: Survey, tria
     coarsest = findings.grid_error.coarsest
     if coarsest is None or findings.grid_error.reason:
         return findings
+    one_by_one = source.grid.ndim < MANY_AXES or source.grid.size * source.answer.mark.steps > _LONG_SOLVE
     if isinstance(problem, GameProblem):  # an MDP's edges are part of its model
-        findings.edge_error = EdgeTrials(coarsest, source.answer.mark.steps, trials).estimate(scale)
-    if source.grid.ndim > 1 and (source.grid.ndim < MANY_AXES or findings.grid_doubt > _FINE_ENOUGH):
+        noise = coarsest.difference + findings.grid_error.error
+        findings.edge_error = EdgeTrials(coarsest, noise, source.answer.mark.steps, trials).estimate(scale, one_by_one)
+    if not one_by_one:
+        findings.axes = grid_error.most_bent_axes(source, states)
+    elif source.grid.ndim > 1 and findings.wants_refining:
         findings.axes = grid_error.axes_to_refine(problem, coarsest, trials)
     return findings
 

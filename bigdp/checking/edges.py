@@ -15,34 +15,38 @@ from bigdp.model.reachability import TracedReachability
 
 _ALL_WIDER = 0.25  # of an axis, at both ends of all axes at once
 _ONE_WIDER = 1.0  # at one end of one
-_ABOVE_NOISE = 0.5  # of the coarse solve's own error, part of which an edge's smearing is
 _NOTABLE = 0.1  # of the values next to the set's edge, so about a twentieth of a cell
-_TO_BLAME = 0.25  # of the largest change that one edge makes
+_TO_BLAME = 0.25
 _MENDED = 0.25  # a rule that leaves less than this share of the change is worth advising
 _MOST_STEPS = 20  # times the solve's own: dynamics that are this much faster beyond an edge are not meant for there
 
 
 @dataclass(frozen=True)
 class EdgeError:
-    """The mean change near the set's edge, the edges to blame if it is notable, and whether a linear rule mends it."""
+    """The mean change near the set's edge. If it is notable: the edges to blame, and whether a linear rule mends it."""
 
     error: float = 0.0
+    is_notable: bool = False
     edges: tuple[Edge, ...] = ()
     linear_mends: bool = False
 
 
 class EdgeTrials:
-    """Coarse solves with edges moved out or, where the problem is not defined beyond one, with another rule."""
+    """Coarse solves with edges moved out or, where the problem is not defined beyond one, with another rule.
 
-    def __init__(self, coarse: Level, steps: int, trials: Trials) -> None:
+    A wider grid takes other steps, and so makes other errors. A change counts only beyond `noise`, their size.
+    """
+
+    def __init__(self, coarse: Level, noise: float, steps: int, trials: Trials) -> None:
         self._coarse = coarse
+        self._noise = noise
         self._problem = coarse.problem
         self._most_steps = _MOST_STEPS * max(steps, 1)
         self._trials = trials
         self._rules = edge_rules(coarse.problem)
 
-    def estimate(self, scale: float) -> EdgeError:
-        """`scale` is the size of the values next to the set's edge."""
+    def estimate(self, scale: float, edge_by_edge: bool) -> EdgeError:
+        """`scale` is the size of the values next to the set's edge. Only a solve for each edge finds those to blame."""
         grid = self._problem.grid
         axes = [axis for axis in range(grid.ndim) if not grid.wraps[axis] and self._rules[axis] != "wall"]
         edges = [Edge(axis, is_upper) for axis in axes for is_upper in (False, True)]
@@ -50,22 +54,22 @@ class EdgeTrials:
             return EdgeError()
         self._trials.say("checking: moving the grid's edges")
         change = self._change(self._without(edges, _ALL_WIDER))
-        if change <= _ABOVE_NOISE * self._coarse.difference:
+        if change <= self._noise:
             return EdgeError()
         if change <= _NOTABLE * scale:
             return EdgeError(change)
-        return self._traced_to_edges(edges, change)
+        return self._traced_to_edges(edges, change) if edge_by_edge else EdgeError(change, is_notable=True)
 
     def _traced_to_edges(self, edges: list[Edge], change: float) -> EdgeError:
         values = {edge: self._without([edge], _ONE_WIDER) for edge in edges}
         changes = {edge: self._change(values[edge]) for edge in edges}
         worst = max(edges, key=changes.__getitem__)
-        blamed = tuple(edge for edge in edges if changes[edge] >= _TO_BLAME * changes[worst])
+        blamed = to_blame({edge: own for edge, own in changes.items() if own > self._noise or edge == worst})
         linear_mends = False
         if self._has_rules and self._rules[worst.axis] != "linear" and can_widen(self._problem, worst.axis):
             linear = self._solved(self._with_rules(self._problem, {edge.axis: "linear" for edge in blamed}))
             linear_mends = linear is not None and mean_gap(linear, values[worst]) < _MENDED * changes[worst]
-        return EdgeError(max(change, changes[worst]), blamed, linear_mends)
+        return EdgeError(max(change, changes[worst]), True, blamed, linear_mends)
 
     def _change(self, values: np.ndarray) -> float:
         return mean_gap(values, self._coarse.values)
@@ -99,6 +103,11 @@ class EdgeTrials:
             return self._trials.values(problem, self._coarse.states, most_steps)
         except (InputError, NumericalError):
             return None
+
+
+def to_blame(harms: dict[Edge, float]) -> tuple[Edge, ...]:
+    """The edges that do a good share of the harm that the worst one does."""
+    return tuple(edge for edge, harm in harms.items() if harm > 0 and harm >= _TO_BLAME * max(harms.values()))
 
 
 def edge_rules(problem: TracedProblem) -> tuple[str, ...]:

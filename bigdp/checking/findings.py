@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bigdp.checking.edges import EdgeError
+from bigdp.checking.edges import EdgeError, to_blame
 from bigdp.checking.grid_error import GridError, is_first_order
 from bigdp.checking.report import Check, Verdict
 from bigdp.checking.simulation import Losses
 from bigdp.checking.survey import Survey
+from bigdp.checking.variants import edge_names
 from bigdp.model.reachability import SPLIT
 from bigdp.results.guide import ENOUGH_TIMES
 from bigdp.results.source import Source
@@ -61,7 +62,7 @@ class Findings:
     def _is_contradicted(self) -> bool:
         """Whether many paths lose from further out than the estimate allows. Every grid has then missed something."""
         losses = self._value_losses
-        if losses is None or losses.share <= _SOUND or self.edge_error.edges or self.source.kind != "reachability":
+        if losses is None or losses.share <= _SOUND or self.edge_error.is_notable or self.source.kind != "reachability":
             return False
         return losses.typical_lead > _ESTIMATE_SLACK * self._estimate + self.source.history.change_per_cell
 
@@ -69,6 +70,10 @@ class Findings:
     def grid_doubt(self) -> float:
         """The share of the answer that the spacing alone puts in doubt."""
         return self._doubt(self.grid_error.error)
+
+    @property
+    def wants_refining(self) -> bool:
+        return self.grid_doubt > _WORTH_ADVICE
 
     def _doubt(self, error: float) -> float:
         """The share of the set on the wrong side or, where there is no level to misplace, the relative error."""
@@ -97,7 +102,7 @@ class Findings:
             failure_bound=losses.bound if losses else None,
             samples=losses.paths if losses else 0,
             margin=losses.margin if losses and has_level else None,
-            edges=[edge.name(source.grid) for edge in self.edge_error.edges],
+            edges=self._edge_names(),
             advice=[*self._on_convergence(), *self._on_edges(), *self._on_spacing(), *self._on_paths()],
         )
 
@@ -107,18 +112,24 @@ class Findings:
             doubt = max(doubt, self._value_losses.share)
         if doubt > _ROUGH:
             return "not to be trusted"
-        return "rough" if doubt > _SOUND or self.edge_error.edges or self.source.caveat else "sound"
+        return "rough" if doubt > _SOUND or self.edge_error.is_notable or self.source.caveat else "sound"
 
     def _on_convergence(self) -> list[str]:
         return ["The solve has not converged: raise max_iterations."] if self.source.caveat else []
 
-    def _on_edges(self) -> list[str]:
-        grid, edges = self.source.grid, self.edge_error.edges
-        if not edges:
+    def _edge_names(self) -> list[str]:
+        """Where the edges were not tried one by one, those that the paths left by are blamed."""
+        if not self.edge_error.is_notable:
             return []
-        advice = f"Widen the grid past {', and '.join(edge.name(grid) for edge in edges)}: what lies beyond matters."
+        edges = self.edge_error.edges or to_blame(self.losses.exits if self.losses else {})
+        return edge_names(edges, self.source.grid) or ["the edges"]
+
+    def _on_edges(self) -> list[str]:
+        if not self.edge_error.is_notable:
+            return []
+        advice = f"Widen the grid past {', '.join(self._edge_names())}: what lies beyond matters."
         if self.edge_error.linear_mends:
-            rules = {grid.names[edge.axis]: "linear" for edge in edges}
+            rules = {self.source.grid.names[edge.axis]: "linear" for edge in self.edge_error.edges}
             return [f"{advice} Or give edges={rules}, which agreed with a wider grid."]
         if self.source.kind == "reachability":
             return [f"{advice} If leaving the grid is a loss, say so with edges='wall'."]

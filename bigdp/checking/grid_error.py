@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigdp.checking.survey import last_values, nearest_nodes
+from bigdp.checking.survey import batches, last_values, nearest_nodes
 from bigdp.checking.trials import Trials
 from bigdp.checking.variants import coarser_shape, with_settings, with_shape
 from bigdp.model.problem import TracedProblem
@@ -18,6 +18,7 @@ _FIRST_ORDERS = np.linspace(0.75, 1, 6)  # a first-order scheme smears a kink at
 _FIRST_ORDER_SCHEMES = ("upwind1", "upwind", "lax_friedrichs")
 _CONVERGING = 1.1  # the coarsest grid must differ this many times as much as the middle one
 _NEGLIGIBLE = 0.25  # of the values next to the edge: differences below this need not converge
+_BENT_NODES = 100
 _DOMINANT = 0.5  # of the largest gain from refining one axis
 
 
@@ -130,4 +131,18 @@ def axes_to_refine(problem: TracedProblem, coarsest: Level, trials: Trials) -> l
         if shape[axis] < count:
             shape[axis] = count
             gains[axis] = mean_gap(trials.values(with_shape(problem, shape), coarsest.states), coarsest.values)
+    return _dominant(gains)
+
+
+def most_bent_axes(source: Source, states: np.ndarray) -> list[int]:
+    """A guess at the same that needs no solve: the axes along which the value bends most from one cell to the next."""
+    frame = [(len(source.history.times) - 1, 1.0)]
+    bends = []
+    for rows in batches(source.grid, min(len(states), _BENT_NODES)):
+        _, backward, forward = source.history.interpolator.differences(states[rows], frame)
+        bends.append(abs(forward - backward))
+    return _dominant(dict(enumerate(np.concatenate(bends).mean(axis=0))))
+
+
+def _dominant(gains: dict[int, float]) -> list[int]:
     return [axis for axis, gain in gains.items() if gain >= _DOMINANT * max(gains.values())]

@@ -63,7 +63,7 @@ class Check:
         if math.isfinite(self.error):
             rows["error"] = f"about {self.error:.2g}, on average {_WHERE[self.kind]}"
             rows["doubtful"] = "" if self.doubtful is None else f"about {percent(self.doubtful)} of the set's volume"
-        rows["edges"] = f"the answer depends on {'; '.join(self.edges)}" if self.edges else ""
+        rows["edges"] = f"the answer depends on {', '.join(self.edges)}" if self.edges else ""
         if self.failures is not None and self.failure_bound is not None:
             rows["failures"] = (
                 f"{percent(self.failures)} of the control's states lose, by {self.samples:,} simulated paths "

@@ -12,6 +12,7 @@ import numpy as np
 from bigdp.checking.edges import edge_rules
 from bigdp.checking.report import CONFIDENCE
 from bigdp.checking.survey import MANY_AXES, Survey, batches, in_set, reads_per_gradient
+from bigdp.checking.variants import Edge
 from bigdp.model.edges import WALL_GAP
 from bigdp.results.feedback import FeedbackPolicy
 from bigdp.results.motion import Motion
@@ -34,6 +35,7 @@ class Losses:
     share, bound: the share of the control's states whose path loses, and a bound on it at `CONFIDENCE`.
     margin, typical_lead: the furthest from zero that a losing state's value is, and the median.
     left_grid: how many of the losing paths left the grid, where the policy is a guess.
+    exits: how many of all the paths left it by each edge.
     """
 
     paths: int
@@ -42,6 +44,7 @@ class Losses:
     margin: float
     typical_lead: float
     left_grid: int
+    exits: dict[Edge, float]
 
 
 @dataclass(frozen=True)
@@ -96,14 +99,9 @@ def simulate(policy: FeedbackPolicy, groups: list[Starts], duration: float, long
         share += starts.weight * float(lost.mean())
         bound += starts.weight * _upper_bound(int(lost.sum()), len(lost), 1 - (1 - CONFIDENCE) / len(groups))
     leads = abs(values[play.is_lost]) if share else np.zeros(1)
-    return Losses(
-        len(states),
-        share,
-        bound,
-        float(leads.max()),
-        float(np.median(leads)),
-        int((play.is_lost & play.has_left).sum()),
-    )
+    left_grid = int((play.is_lost & play.has_left.any(axis=(1, 2))).sum())
+    exits = {Edge(axis, bool(side)): float(count) for (axis, side), count in np.ndenumerate(play.has_left.sum(axis=0))}
+    return Losses(len(states), share, bound, float(leads.max()), float(np.median(leads)), left_grid, exits)
 
 
 def patience(groups: list[Starts]) -> float:
@@ -121,7 +119,7 @@ def _upper_bound(losses: int, trials: int, confidence: float) -> float:
 class Play:
     """Many closed-loop paths, in step with each other. Each is dropped once its game is decided.
 
-    After `run`, `is_lost` says whether the control lost each, and `has_left` whether it was ever beyond the grid.
+    After `run`, `is_lost` says whether the control lost each, and `has_left[path, axis, side]` where it left the grid.
     """
 
     def __init__(self, policy: FeedbackPolicy, starts: np.ndarray, duration: float, longest_step: float) -> None:
@@ -133,7 +131,7 @@ class Play:
         self._states = starts
         self._playing = np.arange(len(starts))
         self.is_lost = np.zeros(len(starts), bool)
-        self.has_left = np.zeros(len(starts), bool)
+        self.has_left = np.zeros((*starts.shape, 2), bool)
 
     def run(self) -> None:
         left = self._duration
@@ -170,9 +168,10 @@ class Play:
 
     def _judge(self, left: float) -> None:
         """Record and drop the games that are decided. The control loses at a wall, or where the dynamics fail."""
-        cells_out = abs(self._states - self._motion.clamped(self._states)) / self._policy.spacing
-        self.has_left[self._playing] |= (cells_out > WALL_GAP).any(axis=1)
-        is_forfeit = (self._has_wall & (cells_out > WALL_GAP)).any(axis=1) | ~np.isfinite(self._states).all(axis=1)
+        cells_out = (self._states - self._motion.clamped(self._states)) / self._policy.spacing
+        self.has_left[self._playing] |= np.stack([cells_out < -WALL_GAP, cells_out > WALL_GAP], axis=-1)
+        is_at_wall = (self._has_wall & (abs(cells_out) > WALL_GAP)).any(axis=1)
+        is_forfeit = is_at_wall | ~np.isfinite(self._states).all(axis=1)
         self._states = np.where(is_forfeit[:, None], self._policy.grid.lower, self._states)
         is_blocked = self._is_in("obstacle", left)
         has_arrived = self._has_arrived(left) & ~is_blocked

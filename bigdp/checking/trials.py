@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from bigdp.checking.survey import last_values
+from bigdp.engine.plan import Plan
 from bigdp.engine.progress import choose_progress
 from bigdp.errors import InputError
 from bigdp.methods.in_memory import InMemorySolver
@@ -19,7 +20,6 @@ from bigdp.solve import solve
 from bigdp.store.paths import PROBE_PREFIX
 from bigdp.store.reader import Answer, read_contents
 
-_AMPLE_MEMORY = "1PB"  # for counting steps, which no budget changes
 _WATCHED_NODES = 10**7  # a smaller solve is over before a display of its progress would tell anything
 
 
@@ -37,8 +37,9 @@ class Trials:
     def say(self, message: str) -> None:
         choose_progress(self.solver.progress).say(message)
 
-    def planned_steps(self, problem: TracedProblem) -> int:
-        return replace(self.solver, memory=_AMPLE_MEMORY).plan(problem).steps
+    def plan(self, problem: TracedProblem) -> Plan:
+        """For one thread and ample memory, so that it tells the work alone."""
+        return replace(self.solver, memory="1PB", threads=1).plan(problem)
 
     def values(self, problem: TracedProblem, states: np.ndarray, most_steps: float = math.inf) -> np.ndarray:
         """The last values of this problem at these states."""
@@ -51,7 +52,7 @@ class Trials:
         if answer := solver(problem, most_steps * problem.grid.size):
             yield answer
             return
-        if self.planned_steps(problem) > most_steps:
+        if self.plan(problem).steps > most_steps:
             raise InputError(f"This trial would take over {most_steps:,} steps.")
         folder = Path.cwd() if self.store is None else self.store.parent
         try:

@@ -21,9 +21,18 @@ class Edge(NamedTuple):
     axis: int
     is_upper: bool
 
-    def name(self, grid: Grid) -> str:
-        bound = (grid.upper if self.is_upper else grid.lower)[self.axis]
-        return f"the {'upper' if self.is_upper else 'lower'} edge of {grid.names[self.axis]}, at {bound:g}"
+
+def edge_names(edges: Sequence[Edge], grid: Grid) -> list[str]:
+    """One for each axis."""
+    names = []
+    for axis in sorted({edge.axis for edge in edges}):
+        if Edge(axis, False) not in edges:
+            names.append(f"the upper edge of {grid.names[axis]} (at {grid.upper[axis]:g})")
+        elif Edge(axis, True) not in edges:
+            names.append(f"the lower edge of {grid.names[axis]} (at {grid.lower[axis]:g})")
+        else:
+            names.append(f"both edges of {grid.names[axis]}")
+    return names
 
 
 def with_settings(problem: TracedProblem, **changes: Any) -> TracedProblem:
