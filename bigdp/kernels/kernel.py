@@ -6,13 +6,13 @@ from functools import lru_cache
 
 import numpy as np
 
+from bigdp.kernels.arguments import NUMBERS, Arguments, Name, numbers_array
 from bigdp.kernels.compiler import Function, compile_function
 from bigdp.kernels.loop_spec import LoopSpec
 from bigdp.kernels.loops import OUTPUT_PLACE, assembly
 from bigdp.kernels.stencil import Stencil
 from bigdp.kernels.tables import TableFiller
 from bigdp.symbolic.expr import Expr, describe
-from bigdp.symbolic.samples import Samples
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Kernel:
                 self._timed[name] = filler
             else:
                 fixed[name] = filler.fill({})
-        self._arrays: dict[str | Samples, np.ndarray] = {x: x.values.astype(self._dtype) for x in stencil.spec.arrays}
+        self._arrays: dict[Name, np.ndarray] = {x: x.values.astype(self._dtype) for x in stencil.spec.arrays}
         self._arrays.update(fixed.items())
         self._addresses = {name: array.ctypes.data for name, array in self._arrays.items()}
         self._times = sorted({name for filler in self._timed.values() for name in filler.times})
@@ -65,15 +65,14 @@ class Kernel:
     def _bound(
         self, output: int, times: Mapping[str, float], scalars: Sequence[float], reads: tuple[str, ...], unit: int
     ) -> Call:
-        with np.errstate(over="ignore"):
-            arrays = {"numbers": np.array([*scalars, *self._stencil.constants.values()], self._dtype)}
-        arrays |= {name: filler.fill(times) for name, filler in self._timed.items()}
-        words = self._addresses | {name: array.ctypes.data for name, array in arrays.items()}
+        words: dict[Name, int | np.ndarray] = dict(self._addresses)
+        words[NUMBERS] = numbers_array([*scalars, *self._stencil.constants.values()], self._dtype)
+        words |= {name: filler.fill(times) for name, filler in self._timed.items()}
         words |= {"output": output, "unit": unit}
         words |= dict.fromkeys(self._stencil.inputs, OUTPUT_PLACE)  # an input that this output does not use
         words |= {name: OUTPUT_PLACE + 1 + place for place, name in enumerate(reads)}
-        packed = np.array([words[name] for name in self._stencil.spec.arguments], np.int64)
-        return Call(self._function.address, packed.ctypes.data, (self._function, self._arrays, arrays, packed))
+        packed = Arguments(self._stencil.spec.arguments, words)
+        return Call(self._function.address, packed.address, (self._function, self._arrays, packed))
 
 
 @lru_cache(maxsize=32)

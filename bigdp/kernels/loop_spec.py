@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from bigdp.kernels.arguments import NUMBERS, Name
 from bigdp.kernels.lowering import arrays_in
 from bigdp.kernels.rows import Rows
 from bigdp.kernels.symbols import taps_in
@@ -51,10 +52,10 @@ class LoopSpec:
         return arrays_in(self.operations)
 
     @cached_property
-    def arguments(self) -> tuple[str | Samples, ...]:
+    def arguments(self) -> tuple[Name, ...]:
         """The int64 words of a call, in order. Both the packing and the kernel's loads follow this.
 
         "output" is which of the outputs to compute. Pieces of a chunk begin at multiples of "unit" rows. An input's
         word is its place in the frame, and the others are addresses.
         """
-        return ("output", "unit", "numbers", *self.inputs, *(name for name, _ in self.tables), *self.arrays)
+        return ("output", "unit", NUMBERS, *self.inputs, *(name for name, _ in self.tables), *self.arrays)

@@ -12,14 +12,14 @@ from functools import partial
 
 from llvmlite import ir
 
-from bigdp.kernels.compiler import FUNCTION
 from bigdp.kernels.emit import Emitter
 from bigdp.kernels.loop_spec import LoopSpec
+from bigdp.kernels.nest import ChunkNest
 from bigdp.kernels.phases import shared_by
 from bigdp.kernels.rows import SEGMENT
 from bigdp.kernels.symbols import BEYOND, EDGE, INNER, tap_named, taps_in
 from bigdp.kernels.taps import Block, Geometry, OuterAxis, Place, Taps, long_row_taps, row_taps
-from bigdp.kernels.vector import F64, Code, Int, Value, Variable
+from bigdp.kernels.vector import F64, Int, Value, Variable
 from bigdp.symbolic.expr import Expr, walk
 
 OUTPUT_PLACE = 1  # in the frame; the grids that are read follow it
@@ -46,29 +46,19 @@ class _Row:
     uniform: dict[str, Value]
 
 
-class _Nest:
+class _Nest(ChunkNest):
     def __init__(self, spec: LoopSpec) -> None:
-        self.spec, self.rows, self.chunking = spec, spec.rows, spec.rows.chunking
-        code = self.code = Code(FUNCTION, 4, self.chunking.dtype, self.rows.lanes)
-        frame, chunk = code.arguments[:2]
-        packed = code.word(frame, 0)
-        self.words = {name: code.word(packed, k) for k, name in enumerate(spec.arguments)}
-        self.arrays = {samples: self.words[samples] for samples in spec.arrays}
-        self.places = {name: Place(chunk, code.word(frame, self.words[name])) for name in spec.inputs}
-        self.places[_OUTPUT] = Place(chunk, code.word(frame, OUTPUT_PLACE))
-        self.bases = {name: code.word(place.addresses, chunk) for name, place in self.places.items()}
-        self.numbers = {
-            name: code.splat(code.load_one(self.words["numbers"], k * code.itemsize))
-            for k, name in enumerate(spec.numbers)
-        }
-        counts, widths = self.chunking.counts, self.chunking.chunk
-        self.origin = [chunk // math.prod(counts[a + 1 :]) % counts[a] * widths[a] for a in range(len(counts))]
-        self.extent = [(n - start).at_most(c) for n, start, c in zip(self.chunking.shape, self.origin, widths)]
+        super().__init__(spec.rows, spec.rows.chunking.dtype, spec.rows.lanes)
+        self.spec = spec
+        code = self.code
+        self.load_arguments(code.word(self.frame, 0), spec.arguments, spec.numbers)
+        self.places = {name: Place(self.chunk, code.word(self.frame, self.words[name])) for name in spec.inputs}
+        self.places[_OUTPUT] = Place(self.chunk, code.word(self.frame, OUTPUT_PLACE))
+        self.bases = {name: code.word(place.addresses, self.chunk) for name, place in self.places.items()}
         self.block = _PHASED_BLOCK if spec.phases else SEGMENT
         carried = ir.ArrayType(code.vector, self.block // code.lanes)
         self.scratch = {name: code.address(code.stack(carried)) for phase in spec.phases for name, _ in phase}
         self.poison = Variable(code, code.number(0))  # NaN once any new value is not finite
-        self.largest = Variable(code, code.number(0))
 
     def geometry(self, line: Line) -> Geometry:
         return Geometry(self.chunking, self.spec.grid.wraps, self.spec.halos[line])
@@ -113,15 +103,12 @@ class _Nest:
         code, rows = self.code, self.rows
         starts = {name: base + number * (rows.length * code.itemsize) for name, base in self.bases.items()}
         uniform = dict(self.numbers)
-        full = [*index, *self.origin[rows.axis :]]
         for name, axes in self.spec.tables:
-            position = code.int(0)
-            for axis in axes:
-                position = position * self.chunking.shape[axis] + full[axis]
-            if axes and axes[-1] >= rows.axis:
-                starts[name] = self.words[name] + position * code.itemsize
+            start = self.table_row(name, axes, index)
+            if rows.runs_through(axes):
+                starts[name] = start
             else:
-                uniform[name] = code.splat(code.load_one(self.words[name], position * code.itemsize))
+                uniform[name] = code.splat(code.load_one(start))
         return _Row(index, starts, uniform)
 
     def _update_row(self, row: _Row, segment: Int, lines: Mapping[Line, OuterAxis]) -> None:

@@ -1,6 +1,7 @@
 """How a kernel walks a chunk: in rows, and along a row in vectors."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -39,6 +40,13 @@ class Rows:
 
     @cached_property
     def lanes(self) -> int:
+        return self.lanes_for(self.chunking.dtype)
+
+    def lanes_for(self, dtype: str) -> int:
         """The last vector of a row overlaps the one before it, so no row may be shorter than a vector."""
         shortest = (self.chunking.shape[-1] % self.length or self.length) if self.is_long else self.length
-        return min(self.vector_bytes // np.dtype(self.chunking.dtype).itemsize, 1 << shortest.bit_length() - 1)
+        return min(self.vector_bytes // np.dtype(dtype).itemsize, 1 << shortest.bit_length() - 1)
+
+    def runs_through(self, axes: Sequence[int]) -> bool:
+        """Whether something that depends on these axes varies along a row."""
+        return any(axis >= self.axis for axis in axes)

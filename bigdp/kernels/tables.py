@@ -1,8 +1,9 @@
 """Hoisting: what depends on few axes is worked out beforehand, in float64, and the kernel only looks it up."""
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -37,6 +38,11 @@ class HoistedTable:
         return not _TIMES.isdisjoint(self.expression.symbols)
 
 
+_Table = TypeVar("_Table", bound=HoistedTable)
+# Given a part, the entries in the tables so far, and whether precision needs this one: its table, if it is to have one.
+Chooser = Callable[[Expr, int, bool], _Table | None]
+
+
 def is_known(expression: Expr) -> bool:
     """Whether it depends on nothing but the time and the node."""
     return all(name in _TIMES or (name[0] in "xi" and name[1:].isdigit()) for name in expression.symbols)
@@ -56,14 +62,29 @@ def hoist(roots: Sequence[Expr], grid: Grid, dtype: str) -> tuple[tuple[Expr, ..
         table = table_for(search, grid)
         return is_known(search) and not table.timed and table.size <= _LARGE
 
-    roots = _fold_factors(tabulate_searches(roots, grid, fits_whole))
-    replacements, tables = _choose_tables(roots, grid, ())
-    if needed := needing_tables(roots, replacements, grid, dtype):
-        replacements, tables = _choose_tables(roots, grid, needed)
+    def table_if_small(part: Expr, used: int, is_needed: bool) -> HoistedTable | None:
+        if not is_known(part):
+            return None
+        table = table_for(part, grid)
+        limit = _SMALL if part.op in _CHEAP else _LARGE
+        limit = min(_TIMED, max(grid.size // 64, MAX_ROW)) if table.timed else limit
+        has_room = table.size <= MAX_ROW or table.size + used <= _TOTAL
+        return table if is_needed or (table.size <= limit and has_room) else None
+
+    return tabulate(_fold_factors(tabulate_searches(roots, grid, fits_whole)), grid, dtype, table_if_small)
+
+
+def tabulate(
+    roots: Sequence[Expr], grid: Grid, dtype: str, choose: Chooser[_Table]
+) -> tuple[tuple[Expr, ...], dict[str, _Table]]:
+    """Put a symbol in place of each largest part that `choose` gives a table. Returns the roots and the tables."""
+    replacements, tables = _choose_tables(roots, choose, ())
+    if needed := _needing_tables(roots, replacements, grid, dtype):
+        replacements, tables = _choose_tables(roots, choose, needed)
     return substitute(roots, replacements), tables
 
 
-def needing_tables(roots: Sequence[Expr], tabulated: Container[Expr], grid: Grid, dtype: str) -> set[Expr]:
+def _needing_tables(roots: Sequence[Expr], tabulated: Container[Expr], grid: Grid, dtype: str) -> set[Expr]:
     """The parts that a kernel of this type cannot work out well enough from the `tabulated` ones."""
     if dtype == "float64":
         return set()
@@ -72,24 +93,24 @@ def needing_tables(roots: Sequence[Expr], tabulated: Container[Expr], grid: Grid
 
 
 def _choose_tables(
-    roots: Sequence[Expr], grid: Grid, needed: Container[Expr]
-) -> tuple[dict[Expr, Expr], dict[str, HoistedTable]]:
-    """What stands for each part that is `needed` or has a small table, and the tables."""
-    tables: dict[str, HoistedTable] = {}
+    roots: Sequence[Expr], choose: Chooser[_Table], needed: Container[Expr]
+) -> tuple[dict[Expr, Expr], dict[str, _Table]]:
+    """What stands for each part that has a table, and the tables."""
+    tables: dict[str, _Table] = {}
     replacements: dict[Expr, Expr] = {}
+    used = 0
 
     def is_tabulated(current: Expr) -> bool:
-        if not current.symbols or not is_known(current):
-            return False
+        nonlocal used
         is_condition = current.op in CONDITIONS
-        table = table_for(select(current, 1, 0) if is_condition else current, grid)
-        limit = _SMALL if current.op in _CHEAP or is_condition else _LARGE
-        limit = min(_TIMED, max(grid.size // 64, MAX_ROW)) if table.timed else limit
-        has_room = table.size <= MAX_ROW or table.size + sum(t.size for t in tables.values()) <= _TOTAL
-        if current not in needed and (table.size > limit or not has_room):
+        number = select(current, 1, 0) if is_condition else current
+        table = choose(number, used, current in needed) if current.symbols else None
+        if table is None:
             return False
         name = f"table{len(tables)}"
-        tables[name], replacements[current] = table, symbol(name) > 0 if is_condition else symbol(name)
+        tables[name] = table
+        replacements[current] = symbol(name) > 0 if is_condition else symbol(name)
+        used += table.size
         return True
 
     walk(roots, is_tabulated)

@@ -11,8 +11,8 @@ from llvmlite import ir
 
 from bigdp.chunking import Chunking
 from bigdp.kernels.emit import Emitter
-from bigdp.kernels.sweeps.nest import Nest
-from bigdp.kernels.sweeps.program import Program
+from bigdp.kernels.sweeps.nest import SweepNest
+from bigdp.kernels.sweeps.spec import SweepSpec
 from bigdp.kernels.vector import I32, Int, Value, Variable
 from bigdp.model.grid import Grid
 from bigdp.symbolic.expr import Expr, symbol, walk
@@ -22,31 +22,31 @@ _REWARD, _FUTURE, _IS_FIXED, _READS = range(4)
 
 
 def read_symbol(number: int) -> Expr:
-    """The grid's value at one of a program's reads."""
+    """The grid's value at one of a spec's reads."""
     return symbol(f"read{number}")
 
 
-def backup_program(
+def backup_spec(
     reward: Expr, future: Expr, is_fixed: Expr, reads: Sequence[Read], grid: Grid, chunking: Chunking,
     actions: np.ndarray,
-) -> Program:  # fmt: skip
+) -> SweepSpec:  # fmt: skip
     """An action is worth `reward + future`, and `future` is linear in the reads. Nodes where `is_fixed` is not zero
     are worth 0."""
     places = [part for read in reads for part in read]
-    return Program([reward, future, is_fixed, *places], grid, chunking, "float64", actions)
+    return SweepSpec([reward, future, is_fixed, *places], grid, chunking, "float64", actions)
 
 
-class _ReadingNest(Nest):
-    def __init__(self, program: Program, lanes: int | None = None) -> None:
-        super().__init__(program, lanes)
+class _ReadingNest(SweepNest):
+    def __init__(self, spec: SweepSpec, lanes: int | None = None) -> None:
+        super().__init__(spec, lanes)
         self._stored = ir.FloatType() if self.chunking.dtype == "float32" else ir.DoubleType()
-        self._roots = program.roots
+        self._roots = spec.roots
 
     def _restart(self) -> None:
         """Listing every part of the places as a root keeps their products from being fused into sums, so that all
         kernels, and numpy, round them alike."""
         roots = [*self._roots, *walk(self._roots[_READS:])]
-        self._emitter = Emitter(self.code, roots, self.leaf, self.arrays, self.program.constants.keys())
+        self._emitter = Emitter(self.code, roots, self.leaf, self.arrays, self.spec.constants.keys())
 
     def _emit(self, number: int) -> Value:
         return self._emitter.emit(self._roots[number])
@@ -66,7 +66,7 @@ class _ReadingNest(Nest):
         code = self.code
         kind = I32 if self.chunking.nodes < 2**31 else ir.IntType(64)
         whole = code.ir.fptosi(self._emit(number), ir.VectorType(kind, code.lanes))
-        lanes = range(code.lanes if self.program.varies_along_row(self._roots[number]) else 1)
+        lanes = range(code.lanes if self.spec.varies_along_row(self._roots[number]) else 1)
         return [Int(code, code.ir.zext(code.lane(whole, lane), ir.IntType(64))) for lane in lanes]
 
     def _pointer(self, base: Int, node: Int, kind: ir.Type) -> Value:
@@ -100,10 +100,10 @@ class BestNest(_ReadingNest):
 
     def build(self) -> None:
         code = self.code
-        with self.rows(), self.vectors():
+        with self.each_row(), self.each_vector():
             self._restart()
             is_fixed, best = self._is_fixed(), Variable(code, code.number(-np.inf))
-            with code.ir.if_then(self.any_lane(code.ir.not_(is_fixed))), self._actions(0, len(self.program.actions)):
+            with code.ir.if_then(self.any_lane(code.ir.not_(is_fixed))), self._actions(0, len(self.spec.actions)):
                 best.set(code.larger(code.ir.fadd(self._emit(_REWARD), self._emit(_FUTURE)), best.get()))
             self._store(code.ir.select(is_fixed, code.number(0), best.get()), self.new)
             change = code.intrinsic("fabs", code.ir.fsub(self._load(self.new), self._load(self.old)))
@@ -117,13 +117,15 @@ class PartialNest(_ReadingNest):
     action to stop at, and whether to add the reward. Absent chunks must read as zero.
     """
 
-    def __init__(self, program: Program) -> None:
-        super().__init__(program, lanes=1)  # overlapping vectors would add twice
+    own_words = ("sums", "start", "stop", "with_reward")
+
+    def __init__(self, spec: SweepSpec) -> None:
+        super().__init__(spec, lanes=1)  # overlapping vectors would add twice
 
     def build(self) -> None:
         code = self.code
-        sums, start, stop, with_reward = (code.word(self.frame, k) for k in range(3, 7))
-        with self.rows(), self.vectors(), self._actions(start, stop):
+        sums, start, stop, with_reward = (self.given[name] for name in self.own_words)
+        with self.each_row(), self.each_vector(), self._actions(start, stop):
             reward = code.ir.select(with_reward > 0, self._emit(_REWARD), code.number(0))
             part = code.ir.select(self._is_fixed(), code.number(0), code.ir.fadd(reward, self._emit(_FUTURE)))
             own = code.word(sums, self.action - start)
@@ -133,15 +135,17 @@ class PartialNest(_ReadingNest):
 class SurveyNest(_ReadingNest):
     """Marks the chunks that a chunk reads, in the float64 array that is the frame's own word.
 
-    In its program, the reward is not zero where the model is at fault. Returns one more than the number of such a
+    In its spec, the reward is not zero where the model is at fault. Returns one more than the number of such a
     node, or 0 if there is none.
     """
 
+    own_words = ("marks",)
+
     def build(self) -> None:
-        code, marks = self.code, self.code.word(self.frame, 3)
+        code, marks = self.code, self.given["marks"]
         chunks = {self._roots[number]: number for number in range(_READS, len(self._roots), 2)}
-        depends = any(len(table.examples) > 1 for table in self.program.tables.values())
-        with self.rows(), self.vectors(), self._actions(0, len(self.program.actions) if depends else 1):
+        depends = any(len(table.examples) > 1 for table in self.spec.tables.values())
+        with self.each_row(), self.each_vector(), self._actions(0, len(self.spec.actions) if depends else 1):
             is_faulty = code.ir.fcmp_unordered("!=", self._emit(_REWARD), code.number(0))
             is_faulty = code.ir.and_(is_faulty, code.ir.not_(self._is_fixed()))
             found = code.ir.select(is_faulty, self.counting_from(self.first + self.node + 1), code.number(0))

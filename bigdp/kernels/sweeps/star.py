@@ -7,8 +7,8 @@ from llvmlite import ir
 
 from bigdp.chunking import Chunking, first_row_axis
 from bigdp.kernels.emit import Emitter
-from bigdp.kernels.sweeps.nest import Nest
-from bigdp.kernels.sweeps.program import Program
+from bigdp.kernels.sweeps.nest import SweepNest
+from bigdp.kernels.sweeps.spec import SweepSpec
 from bigdp.kernels.taps import Geometry, Place, distance
 from bigdp.kernels.vector import I32, Int, Value, Variable
 from bigdp.model.grid import Grid
@@ -24,25 +24,27 @@ def neighbour(axis: int, side: int) -> Expr:
     return symbol(f"v{axis}{side:+d}")
 
 
-def star_program(estimate: Expr, grid: Grid, chunking: Chunking) -> Program:
+def star_spec(estimate: Expr, grid: Grid, chunking: Chunking) -> SweepSpec:
     """After the estimate come the node numbers along the axes of the row, which show where those axes end."""
     in_row = range(first_row_axis(grid.shape), grid.ndim)
     numbers = [symbol(f"i{axis}") for axis in in_row if len(in_row) > 1]
-    return Program([estimate, *numbers], grid, chunking, chunking.dtype)
+    return SweepSpec([estimate, *numbers], grid, chunking, chunking.dtype)
 
 
-class StarNest(Nest):
-    """Returns the largest fall. The frame's own word is the address of a row full of WALL.
+class StarNest(SweepNest):
+    """Returns the largest fall. Its own word is the address of a row full of WALL.
 
     Each vector sees the new values of those before it. Its own lanes see each other's by repetition, in registers,
     for as long as one falls by more than `settled`. The estimate is never below `least`, so vectors that are at or
     below that are passed over.
     """
 
-    def __init__(self, program: Program, least: float, settled: float) -> None:
-        super().__init__(program)
-        self._least, self._settled, self._wall = least, settled, self.code.word(self.frame, 3)
-        self._geometry, self._last = Geometry(self.chunking, program.grid.wraps, 1), program.grid.ndim - 1
+    own_words = ("wall",)
+
+    def __init__(self, spec: SweepSpec, least: float, settled: float) -> None:
+        super().__init__(spec)
+        self._least, self._settled, self._wall = least, settled, self.given["wall"]
+        self._geometry, self._last = Geometry(self.chunking, spec.grid.wraps, 1), spec.grid.ndim - 1
         self._steps: dict[tuple[int, int], tuple[Int, Value]] = {}  # bytes to each neighbour, and if it is a wall
         self._beside: dict[tuple[int, int], Int] = {}  # the rows next to this one, and the nodes past its ends
 
@@ -51,21 +53,21 @@ class StarNest(Nest):
             self._steps[axis, side] = self._step(axis, self.index[axis], side)
 
     def _step(self, axis: int, index: Int, side: int) -> tuple[Int, Value]:
-        count, wraps = self.chunking.shape[axis], self.program.grid.wraps[axis]
+        count, wraps = self.chunking.shape[axis], self.spec.grid.wraps[axis]
         end = (index + (count + side)) % count if wraps else (index + side).at_least(0).at_most(count - 1)
         place = Place(self.chunk, self.addresses)
         return distance(self.code, self._geometry, place, axis, index, end), end.equals(index)
 
     def build(self) -> None:
         code, last = self.code, self._last
-        with self.rows():
+        with self.each_row():
             self._row = self.new + self.first * code.itemsize
             for key, (step, is_wall) in self._steps.items():
                 self._beside[key] = self.choose(is_wall, self._wall, self._row + step)
-            for side, end in ((-1, code.int(0)), (1, self.length - 1)) if self.program.row_axis == last else ():
+            for side, end in ((-1, code.int(0)), (1, self.length - 1)) if self.rows.axis == last else ():
                 step, is_wall = self._step(last, self.origin[last] + end, side)
                 self._beside[last, side] = self.choose(is_wall, self._wall, self._row + end * code.itemsize + step)
-            with self.vectors():
+            with self.each_vector():
                 self._offset = self.node * code.itemsize
                 self._before = code.load(self._row, self._offset)
                 with code.ir.if_then(self._any_above(self._before, self._least)):
@@ -78,14 +80,14 @@ class StarNest(Nest):
         return self.any_lane(self.code.ir.fcmp_ordered(">", vector, self.code.number(level)))
 
     def _settle(self) -> Value:
-        code, roots = self.code, self.program.roots
-        most = code.lanes + 1 if self.program.row_axis == self._last else _REPEATS_ON_SHORT_AXES
+        code, roots = self.code, self.spec.roots
+        most = code.lanes + 1 if self.rows.axis == self._last else _REPEATS_ON_SHORT_AXES
         latest, repeats = Variable(code, self._before), Variable(code, code.int(1).value)
         again, done = code.ir.append_basic_block(), code.ir.append_basic_block()
         code.ir.branch(again)
         code.ir.position_at_end(again)
         self._centre, count = latest.get(), Int(code, repeats.get())
-        self._emitter = Emitter(code, roots, self.leaf, self.arrays, self.program.constants.keys())
+        self._emitter = Emitter(code, roots, self.leaf, self.arrays, self.spec.constants.keys())
         value = code.smaller(self._emitter.emit(roots[0]), self._centre)
         latest.set(value)
         repeats.set((count + 1).value)
@@ -101,21 +103,21 @@ class StarNest(Nest):
         if match is None:
             return super().leaf(name)
         axis, side = int(match[1]), int(match[2])
-        if axis < self.program.row_axis:
+        if axis < self.rows.axis:
             return self.code.load(self._beside[axis, side], self._offset)
         return self._along_row(axis, side)
 
     def _along_row(self, axis: int, side: int) -> Value:
         """Loads may run past the chunk, into the pool's margin or another slot; those lanes are replaced."""
-        code, program = self.code, self.program
+        code, spec = self.code, self.spec
         step, count = self._geometry.stride(axis) * code.itemsize, self.chunking.shape[axis]
         if (axis, side) in self._beside:
             index, end = self.counting_from(self.node), code.float_of(self.length - 1)
             outside = code.splat(code.load_one(self._beside[axis, side]))
         else:
-            index, end = self._emitter.emit(program.roots[1 + axis - program.row_axis]), code.number(count - 1)
+            index, end = self._emitter.emit(spec.roots[1 + axis - spec.rows.axis]), code.number(count - 1)
             wrapped = self._offset - side * (count - 1) * step
-            outside = code.load(self._row, wrapped) if program.grid.wraps[axis] else code.number(WALL)
+            outside = code.load(self._row, wrapped) if spec.grid.wraps[axis] else code.number(WALL)
         is_end = code.ir.fcmp_ordered("==", index, end if side > 0 else code.number(0))
         inside = self._shifted(side) if axis == self._last else code.load(self._row, self._offset + side * step)
         return code.ir.select(is_end, outside, inside)

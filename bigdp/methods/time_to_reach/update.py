@@ -9,9 +9,9 @@ import numpy as np
 
 from bigdp.chunking import Chunking
 from bigdp.engine.sweeps.work import Visit
-from bigdp.kernels.sweeps.nest import Inputs, Kernel
-from bigdp.kernels.sweeps.program import Program
-from bigdp.kernels.sweeps.star import WALL, StarNest, star_program
+from bigdp.kernels.sweeps.nest import SweepKernel
+from bigdp.kernels.sweeps.spec import SweepSpec
+from bigdp.kernels.sweeps.star import WALL, StarNest, star_spec
 from bigdp.model.grid import Grid
 from bigdp.symbolic.expr import Expr
 
@@ -30,12 +30,16 @@ class Lowering:
         return Lowering, (self.estimate, self.least, self.tolerance, self.grid, self.chunking)
 
     @cached_property
-    def program(self) -> Program:
-        return star_program(self.estimate, self.grid, self.chunking)
+    def spec(self) -> SweepSpec:
+        return star_spec(self.estimate, self.grid, self.chunking)
+
+    @property
+    def program(self) -> SweepSpec:
+        return self.spec
 
     def prepare(self) -> None:
-        self._wall = np.full(self.program.row, WALL, self.chunking.dtype)
-        self._kernel = Kernel(StarNest(self.program, self.least, self.tolerance), Inputs(self.program))
+        self._wall = np.full(self.spec.rows.length, WALL, self.chunking.dtype)
+        self._kernel = SweepKernel(StarNest(self.spec, self.least, self.tolerance), self.spec.fill())
 
     def survey(self, chunk: int) -> np.ndarray:
         counts, reads = self.chunking.counts, [chunk]

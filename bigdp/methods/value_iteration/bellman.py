@@ -4,8 +4,8 @@ import math
 from functools import reduce
 
 from bigdp.chunking import Chunking
-from bigdp.kernels.sweeps.backup import Read, backup_program, read_symbol
-from bigdp.kernels.sweeps.program import Program
+from bigdp.kernels.sweeps.backup import Read, backup_spec, read_symbol
+from bigdp.kernels.sweeps.spec import SweepSpec
 from bigdp.model.grid import Grid
 from bigdp.model.value_iteration import TracedValueIteration
 from bigdp.symbolic.expr import FALSE, ZERO, Expr, axes_of, make, select, symbol, total
@@ -15,7 +15,7 @@ SUM_TOLERANCE = 1e-6
 Sides = tuple[tuple[Expr, ...], Expr]  # one or two node numbers along an axis, and the second one's share
 
 
-def programs(problem: TracedValueIteration, chunking: Chunking) -> tuple[Program, Program]:
+def specs(problem: TracedValueIteration, chunking: Chunking) -> tuple[SweepSpec, SweepSpec]:
     """For the backup, and for its survey."""
     reads: dict[Read, int] = {}
 
@@ -36,8 +36,8 @@ def programs(problem: TracedValueIteration, chunking: Chunking) -> tuple[Program
     faulty = reduce(lambda a, b: make("or", a, b), faults(problem).values())
     chunks = [(chunk, ZERO) for chunk in dict.fromkeys(chunk for chunk, _ in reads)]
     return (
-        backup_program(problem.reward, total(terms), fixed, list(reads), grid, chunking, problem.actions),
-        backup_program(select(faulty, 1, 0), ZERO, fixed, chunks, grid, chunking, problem.actions),
+        backup_spec(problem.reward, total(terms), fixed, list(reads), grid, chunking, problem.actions),
+        backup_spec(select(faulty, 1, 0), ZERO, fixed, chunks, grid, chunking, problem.actions),
     )
 
 

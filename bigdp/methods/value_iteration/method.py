@@ -47,7 +47,7 @@ class ValueIterationMethod:
         return max(2, math.ceil(math.log(self._settings.tolerance) / math.log(discount))) if discount else 2
 
     def plan(self, plan_inputs: PlanInputs) -> Plan:
-        backup, survey = self.updates(plan_inputs.chunking)[0].programs
+        backup, survey = self.updates(plan_inputs.chunking)[0].specs
         nodes = walk(backup.roots)
         reads = sum(node.op == "symbol" and node.value.startswith("read") for node in nodes)
         work = Workload(

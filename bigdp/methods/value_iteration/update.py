@@ -11,9 +11,9 @@ from bigdp.chunking import Chunking
 from bigdp.engine.sweeps.work import Visit
 from bigdp.errors import NumericalError
 from bigdp.kernels.sweeps.backup import BestNest, PartialNest, SurveyNest
-from bigdp.kernels.sweeps.nest import Inputs, Kernel
-from bigdp.kernels.sweeps.program import Program
-from bigdp.methods.value_iteration.bellman import programs
+from bigdp.kernels.sweeps.nest import SweepKernel
+from bigdp.kernels.sweeps.spec import SweepSpec
+from bigdp.methods.value_iteration.bellman import specs
 from bigdp.methods.value_iteration.diagnosis import check_states
 from bigdp.model.value_iteration import TracedValueIteration
 
@@ -27,21 +27,22 @@ class Backup:
         return Backup, (self.problem, self.chunking)
 
     @cached_property
-    def programs(self) -> tuple[Program, Program]:
-        return programs(self.problem, self.chunking)
+    def specs(self) -> tuple[SweepSpec, SweepSpec]:
+        return specs(self.problem, self.chunking)
 
     def prepare(self) -> None:
-        backup, survey = self.programs
-        self._inputs = Inputs(backup)
-        self._best, self._survey = Kernel(BestNest(backup), self._inputs), Kernel(SurveyNest(survey), Inputs(survey))
+        backup, survey = self.specs
+        self._arguments = backup.fill()
+        self._best = SweepKernel(BestNest(backup), self._arguments)
+        self._survey = SweepKernel(SurveyNest(survey), survey.fill())
 
     @cached_property
-    def _partial(self) -> Kernel:
-        return Kernel(PartialNest(self.programs[0]), self._inputs)
+    def _partial(self) -> SweepKernel:
+        return SweepKernel(PartialNest(self.specs[0]), self._arguments)
 
     def survey(self, chunk: int) -> np.ndarray:
         marks = np.zeros(self.chunking.count)
-        if fault := int(self._survey((0, 0, 0, marks), chunk)):
+        if fault := int(self._survey(chunk, marks=marks)):
             node = self._node(chunk, fault - 1)
             check_states(self.problem, np.array([node]))
             raise self._not_finite("A probability, reward or next state", node)
@@ -59,7 +60,9 @@ class Backup:
             for values in sums:
                 values[...] = 0
             for turn, addresses in enumerate(visit()):
-                self._partial((addresses, 0, 0, buffers, start, start + len(sums), turn == 0), chunk)
+                self._partial(
+                    chunk, addresses=addresses, sums=buffers, start=start, stop=start + len(sums), with_reward=turn == 0
+                )
             for values in sums:
                 np.maximum(best, values, out=best)
         difference = np.subtract(best, self.chunking.view(chunk, old), out=sums[0])
