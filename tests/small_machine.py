@@ -15,7 +15,7 @@ def shrink(monkeypatch, chunk_bytes):
     monkeypatch.setattr(resources, "baseline", lambda threads: 0)
     monkeypatch.setattr(planner, "_BATCH_NODES", chunk_bytes // 4)
     monkeypatch.setattr(planner, "_BOOKKEEPING", 0)
-    monkeypatch.setattr(planner, "_CACHE_BYTES", 16 * chunk_bytes)
+    monkeypatch.setattr(planner, "cache_bytes", lambda threads: 16 * chunk_bytes)
 
 
 def budget_range(problem, threads=1):

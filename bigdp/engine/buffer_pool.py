@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from bigdp.chunking import MAX_ROW, Chunking
+from bigdp.engine.numa import spread_over_nodes
 from bigdp.errors import InputError
 from bigdp.store.chunks import BLOCK, padded
 from bigdp.units import format_bytes
@@ -31,8 +32,10 @@ def slots_within(chunking: Chunking, spare: int) -> int:
 class BufferPool:
     """Slots are aligned for direct I/O, and take up memory only once they are touched."""
 
-    def __init__(self, chunking: Chunking, slots: int) -> None:
-        self.chunking, self.slots, self.stride = chunking, slots, slot_bytes(chunking)
+    def __init__(self, chunking: Chunking, slots: int, threads: int = 1) -> None:
+        self.chunking = chunking
+        self.slots = slots
+        self.stride = slot_bytes(chunking)
         size = slots * self.stride + 2 * _GUARD
         try:
             self._block = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
@@ -42,6 +45,11 @@ class BufferPool:
             self._block.madvise(mmap.MADV_HUGEPAGE)
         self._bytes = np.frombuffer(self._block, np.uint8)[_GUARD:]
         self.start = self._bytes.ctypes.data
+        if threads > 1:
+            spread_over_nodes(self.start - _GUARD, size)
+
+    def address(self, slot: int) -> int:
+        return self.start + slot * self.stride
 
     def buffer(self, slot: int) -> np.ndarray:
         return self._bytes[slot * self.stride : (slot + 1) * self.stride]

@@ -20,8 +20,12 @@ class CheckpointTimer:
         self._last_commit = time.monotonic()
 
     @property
+    def interval(self) -> float:
+        return checkpoint_interval(self._interval, self.cost)
+
+    @property
     def is_due(self) -> bool:
-        return time.monotonic() - self._last_commit >= checkpoint_interval(self._interval, self.cost)
+        return time.monotonic() - self._last_commit >= self.interval
 
     def restart(self) -> None:
         self._last_commit = time.monotonic()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bigdp.engine.checkpoint_timer import CheckpointTimer
+from bigdp.engine.chunk_cache import copy_grid
 from bigdp.engine.io_threads import io_threads
 from bigdp.engine.progress import Progress
 from bigdp.engine.stop_policy import StopPolicy
@@ -47,6 +48,7 @@ class RunContext:
         self.header, self.times, self.writer = header, times, writer
         self.stop_policy, self.progress, self.cluster = stop_policy, progress, cluster
         self.on_step = on_step
+        self.values_replaced = False  # by what `on_step` returned
         self.chunking = header.chunking
         self.frames = 1 if times is None else len(times)
         self.mark = writer.record.mark if writer else SolverState()
@@ -68,15 +70,6 @@ class RunContext:
     def kept(self) -> int:
         return len(self.writer.record.kept if self.writer else self._in_memory)
 
-    def load_state(self, buffers: Buffers, snapshot: Snapshot | None = None) -> None:
-        """Read the last commit's state, or another snapshot, into one buffer per chunk."""
-        state = snapshot or self.state
-        assert self.writer is not None and state is not None
-        files = self.writer.files
-        with io_threads(self._threads) as threads:
-            for _ in threads.map(lambda index: files.read(state, index, buffers[index]), range(len(buffers))):
-                self.stop_policy.check()
-
     def commit(
         self, checksums: np.ndarray | None, mark: SolverState, keep: int = 0, companion: np.ndarray | None = None
     ) -> None:
@@ -86,13 +79,21 @@ class RunContext:
         """
         assert self.writer is not None
         for _ in range(max(1, keep)):
-            own = self.writer.working_copy(self.stop_policy.check) if checksums is None else checksums
+            own = self._working_copy() if checksums is None else checksums
             self.writer.commit(own, mark, keep > 0, companion)
             self.mark, checksums = mark, None
             self.checkpoints.restart()
             self.stop_policy.has_saved = True
         if self.cluster and self.kept < self.frames and (workers := self.cluster.grown_to()):
             raise Outgrown(workers)
+
+    def _working_copy(self) -> np.ndarray:
+        """The checksums of the state as working chunks, which are made first if it is a kept time."""
+        assert self.writer is not None and self.state is not None
+        if self.state.frame is None:
+            return self.state.checksums
+        files = self.writer.files
+        return copy_grid(self.chunking, partial(files.read, self.state), files.write, self.stop_policy.check)
 
     def commit_resident(self, buffers: Buffers, mark: SolverState, keep: int = 0, companion: Buffers = ()) -> None:
         """The same for chunks in RAM. Without a store, the buffers of the last frame become the answer."""

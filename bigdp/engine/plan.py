@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from bigdp.chunking import Chunking
 from bigdp.engine.checkpoint_timer import checkpoint_interval
@@ -11,6 +11,7 @@ from bigdp.machine import DiskSpeed
 from bigdp.units import format_bytes, format_seconds
 
 _PASSES_PER_RUN = 8
+_Schedule = TypeVar("_Schedule")
 
 
 def overlapped(cpu_seconds: float, disk_seconds: float) -> float:
@@ -61,10 +62,14 @@ class Plan:
     chunks: int
     chunk_shape: tuple[int, ...]
     strategy: str
-    schedule: Any = field(repr=False, compare=False)  # the method's own
+    schedule: object = field(repr=False, compare=False)  # the scheduler's own; see `schedule_as`
     disk_speed: DiskSpeed = DiskSpeed()
     groups: tuple[str, ...] = ()  # of axes, in words, where the split method advances them in turn
     warnings: tuple[str, ...] = ()  # those that are known before solving
+
+    def schedule_as(self, kind: type[_Schedule]) -> _Schedule:
+        assert isinstance(self.schedule, kind), "a plan is run by the scheduler that made it"
+        return self.schedule
 
     @property
     def disk_seconds(self) -> float:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeVar
 
+from bigdp.engine.chunk_cache import Tick
 from bigdp.errors import StoreError
 from bigdp.store.chunks import ChunkFiles
 
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Tick = Callable[[], None]  # called several times a second; it may raise to stop the work
 
 
 @dataclass(frozen=True)

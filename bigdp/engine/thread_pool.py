@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ class Batch(NamedTuple):
     blocks: int | None = None  # the most pieces that a chunk can usefully be split in, if there is a limit
 
 
+@lru_cache(maxsize=1024)
 def pieces_per_chunk(chunks: int, chunk_nodes: int, threads: int, blocks: int | None = None) -> int:
     """Into how many pieces each of a batch's chunks is split."""
     for_balance = -(-threads * _PIECES_PER_THREAD // chunks)
@@ -45,40 +47,47 @@ class ThreadPool:
     """Runs batches of kernel calls in order, sharing each batch among all threads."""
 
     def __init__(self, threads: int, chunk_nodes: int) -> None:
-        self._threads, self._chunk_nodes = threads, chunk_nodes
+        self.threads = threads
+        self._chunk_nodes = chunk_nodes
         self._helpers = {own: ThreadPoolExecutor(1, thread_name_prefix="bigdp-compute") for own in range(1, threads)}
         self._running: dict[int, Future[None]] = {}
-        self._loop, self._board = thread_loop.compiled_loop(), np.zeros(thread_loop.BOARD, np.int64)
+        self._loop = thread_loop.compiled_loop()
+        self._board = np.zeros(thread_loop.BOARD, np.int64)
 
     def run(self, batches: Sequence[Batch]) -> np.ndarray:
         """Returns the largest change in each batch."""
-        rows, chunks, items, widest = [], list[int](), 0, 0
-        for function, frame, own, blocks in batches:
-            pieces = pieces_per_chunk(len(own), self._chunk_nodes, self._threads, blocks)
-            rows.append((function, frame, len(chunks), len(own), pieces, items))
-            chunks += own
-            items, widest = items + len(own) * pieces, max(widest, len(own) * pieces)
-        threads = min(self._threads, widest)
-        counters, changes = (
-            np.zeros(thread_loop.CURSORS + thread_loop.SPACING * threads, np.int64),
-            np.zeros((threads, len(rows))),
-        )
-        counters[thread_loop.FAILED_BATCH] = len(rows)
-        arrays = np.array(rows, np.int64), np.array(chunks, np.int64), counters, changes
+        table, chunks, most_items = self._job(batches)
+        threads = min(self.threads, most_items)
+        counters = np.zeros(thread_loop.CURSORS + thread_loop.SPACING * threads, np.int64)
+        counters[thread_loop.FAILED_BATCH] = len(batches)
+        changes = np.zeros((threads, len(batches)))
+        arrays = table, chunks, counters, changes
         self._board[thread_loop.ARRAYS :] = [word for array in arrays for word in (array.ctypes.data, len(array))]
         self._wake(threads)
         self._loop(self._board, 0, 0)
-        if counters[thread_loop.FAILED_BATCH] < len(rows):
+        if counters[thread_loop.FAILED_BATCH] < len(batches):
             raise NotFinite(int(counters[thread_loop.FAILED_BATCH]), int(counters[thread_loop.FAILED_CHUNK]))
         return changes.max(axis=0)
+
+    def _job(self, batches: Sequence[Batch]) -> tuple[np.ndarray, np.ndarray, int]:
+        """A row for each batch, as the loop reads them; all their chunks; and the most pieces that any batch has."""
+        rows: list[int] = []
+        chunks: list[int] = []
+        items = most_items = 0
+        for function, frame, own, blocks in batches:
+            pieces = pieces_per_chunk(len(own), self._chunk_nodes, self.threads, blocks)
+            rows += (function, frame, len(chunks), len(own), pieces, items)
+            chunks += own
+            items += len(own) * pieces
+            most_items = max(most_items, len(own) * pieces)
+        return np.array(rows, np.int64).reshape(-1, thread_loop.COLUMNS), np.array(chunks, np.int64), most_items
 
     def _wake(self, threads: int) -> None:
         """Helpers stay on from one call to the next, unless the gap is long. One that is just leaving misses a call."""
         for own in range(1, threads):
             if own not in self._running or self._running[own].done():
-                self._running[own] = self._helpers[own].submit(
-                    self._loop, self._board, own, self._board[thread_loop.JOB]
-                )
+                last_job = self._board[thread_loop.JOB]
+                self._running[own] = self._helpers[own].submit(self._loop, self._board, own, last_job)
 
     def close(self) -> None:
         self._board[thread_loop.DISMISSED] = 1

@@ -22,6 +22,7 @@ DONE, FAILED_BATCH, FAILED_CHUNK, CURSORS, SPACING = 0, 16, 17, 32, 16
 # length of its batches, chunks, counters and changes.
 JOB, DISMISSED, INSIDE, ARRAYS, BOARD = 0, 1, 16, 32, 40
 
+_RUN_CHUNKS = 4  # with fewer, most of a chunk's neighbours are another core's
 _SPINS = 2**17  # about as long as a piece takes; on a busy machine, giving way at once loses a whole time slice
 _LINGER = 2**14  # some milliseconds. Helpers that slept between jobs lost a third of the speed on a virtual machine.
 _give_way = types.ExternalFunction("sched_yield", types.int32())
@@ -42,9 +43,10 @@ def _locate(item: int, chunks: int, pieces: int, shares: int) -> tuple[int, int]
     """Which chunk of a batch an item is in, and which piece of it.
 
     Each share is a run of neighbouring chunks, and takes the same piece of each in turn. Those pieces are one another's
-    halo, so they stay in that core's cache.
+    halo, so they stay in that core's cache. Where runs would be too short for that, several shares divide a run's
+    pieces between them.
     """
-    runs = min(chunks, shares)
+    runs = min(chunks, shares, max(2, chunks // _RUN_CHUNKS))
     run = ((item // pieces + 1) * runs - 1) // chunks
     first, end = chunks * run // runs, chunks * (run + 1) // runs
     piece, place = divmod(item - first * pieces, end - first)

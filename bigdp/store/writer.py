@@ -9,7 +9,7 @@ import json
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +19,7 @@ import numpy as np
 
 from bigdp.errors import InputError, Stopped, StoreError
 from bigdp.store import durable
-from bigdp.store.chunks import TEMPORARY, ChunkFiles, aligned_buffer
+from bigdp.store.chunks import TEMPORARY, ChunkFiles
 from bigdp.store.lock import is_locked, locked
 from bigdp.store.metadata import (
     Header,
@@ -181,16 +181,6 @@ class Writer:
         self._write_record(record)
         self._publish()
         self.retire_unused()
-
-    def working_copy(self, tick: Callable[[], None]) -> np.ndarray:
-        """The checksums of the state as working chunks, which are made first if it is a kept time."""
-        state, buffer = self.record.state, aligned_buffer(self.header.chunking.nbytes)
-        assert state is not None
-        for index in range(0 if state.frame is None else len(state.checksums)):
-            tick()
-            self.files.read(state, index, buffer)
-            self.files.write(index, buffer)
-        return state.checksums
 
     def retire_unused(self) -> None:
         """Offer every working file outside the last commit to be written over, except inputs (`field-`)."""

@@ -7,14 +7,16 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 import store_cases as cases
-from small_machine import same_bits
+from small_machine import budget_range, same_bits
 
 import bigdp
 from bigdp.engine import checkpoint_timer, stop_policy
 from bigdp.engine.checkpoint_timer import checkpoint_interval
 from bigdp.engine.progress import Progress
+from bigdp.engine.stepping import stepper, streamed
 from bigdp.errors import Stopped
 from bigdp.methods.reachability.update import ReachabilityUpdate
 from bigdp.store.reader import read_status
@@ -34,16 +36,50 @@ def on_progress(monkeypatch, action):
 
 @pytest.mark.parametrize("number", SIGNALS)
 @pytest.mark.parametrize("mode", cases.MODES)
-def test_a_signal_in_the_middle_of_a_pass_keeps_the_last_commit(monkeypatch, store, mode, number):
+def test_a_signal_in_the_middle_of_a_short_pass_lets_it_be_saved(monkeypatch, store, mode, number):
+    monkeypatch.setattr(stop_policy, "GRACE_SECONDS", 600)
     handlers, sent = list(map(signal.getsignal, SIGNALS)), []
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt if number == signal.SIGINT else Stopped):
         on_progress(patch, lambda done: done > 2 and not sent and sent.append(signal.raise_signal(number)))
         cases.solve(cases.problem(), store, mode)
     status = read_status(store)
-    assert (status["state"], status["steps_done"]) == ("stopped", 3 if mode == "in RAM" else 2)
+    assert (status["state"], status["steps_done"]) == ("stopped", 3)
     assert status["last_run"]["outcome"] == "stopped" and number.name in status["last_run"]["reason"]
     assert list(map(signal.getsignal, SIGNALS)) == handlers
     assert same_bits(cases.solve(cases.problem(), store, mode).values, cases.uninterrupted(cases.problem()))
+
+
+@pytest.mark.parametrize("mode", cases.MODES)
+def test_a_signal_in_the_middle_of_a_long_pass_keeps_the_last_commit(monkeypatch, store, mode):
+    monkeypatch.setattr(stop_policy, "GRACE_SECONDS", 0)
+    with monkeypatch.context() as patch, pytest.raises(Stopped):
+        on_progress(patch, lambda done: done > 2 and signal.raise_signal(signal.SIGTERM))
+        cases.solve(cases.problem(), store, mode)
+    assert read_status(store)["steps_done"] == 2
+    assert same_bits(cases.solve(cases.problem(), store, mode).values, cases.uninterrupted(cases.problem()))
+
+
+def test_streamed_passes_follow_the_clock_when_the_plan_was_too_hopeful(monkeypatch, store):
+    """A step takes 100 s: passes must shrink to the default interval, and none may be lost at the time limit."""
+    shape, clock, commits = (96, 48), [0.0], [0]
+    given = bigdp.Reachability(
+        cases.Cart(),
+        bigdp.Grid([-1, -1], [1, 1], shape),
+        cases.problem().target,
+        goal="reach",
+        times=3,
+        scheme="upwind1",
+    )
+    memory = budget_range(given)[1] - 30_000
+    first = bigdp.plan(given, memory=memory, threads=1).schedule.pace.steps
+    for module in (checkpoint_timer, stop_policy, stepper, streamed):
+        monkeypatch.setattr(module, "time", type("Clock", (), {"monotonic": staticmethod(lambda: clock[0])}))
+    on_progress(monkeypatch, lambda steps: clock.__setitem__(0, 100.0 * steps))
+    monkeypatch.setattr(checkpoint_timer.CheckpointTimer, "restart", lambda timer: commits.append(clock[0] / 100))
+    with pytest.raises(Stopped, match="time limit"):
+        cases.solve(given, store, memory=memory, checkpoint_every=None, max_time=100 * first + 1150)
+    assert first > 4 and np.diff(commits)[1:].max() <= 3
+    assert read_status(store)["steps_done"] == clock[0] / 100 >= first + 10
 
 
 def test_a_signal_does_not_wait_for_the_compiler(monkeypatch, store):

@@ -140,8 +140,8 @@ def steps_done(store):
 def test_a_solve_resumes_from_every_kind_of_commit(monkeypatch, tmp_path):
     from bigdp.engine.context import RunContext
 
-    def commit_and_stop(job, checksums, mark, keep=0, own=RunContext.commit):
-        own(job, checksums, mark, keep)
+    def commit_and_stop(job, checksums, mark, keep=0, companion=None, *, own=RunContext.commit):
+        own(job, checksums, mark, keep, companion)
         if not keep:
             raise bigdp.Stopped("as the test asked")
 

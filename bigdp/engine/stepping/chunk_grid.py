@@ -14,6 +14,7 @@ from bigdp.engine.stepping.workload import Stage, Workload
 
 Tile = tuple[range, ...]  # a box of chunks
 Reach = tuple[int, ...]  # a halo, in chunks along each axis of the chunk grid
+_Reaches = list[list[tuple[int | str, Reach]]]  # for each stage of a step, the source and reach of each read
 _CANDIDATE_TILES = 8  # each side of an axis's middle; tiles differ by at most one chunk, so more add nothing
 
 
@@ -53,9 +54,16 @@ class ChunkGrid:
                 summed[number] = np.maximum(summed[number], summed[read.source] + self.reach(read.halo))
         return summed[len(stages) - 1]
 
+    def step_window(self, work: Workload) -> int:
+        """Roughly the chunks that one step keeps in RAM, however small its batches."""
+        return max(self._window(step, self.nesting) for step in self._reaches(work))
+
+    def _reaches(self, work: Workload) -> list[_Reaches]:
+        return [[[(x.source, self.reach(x.halo)) for x in stage.reads] for stage in step] for step in work.cycle]
+
     def _best_nesting(self, work: Workload) -> tuple[int, ...]:
         """The nesting with the smallest window. All orders would be too many, so each loop is chosen in turn."""
-        steps = [[[(x.source, self.reach(x.halo)) for x in stage.reads] for stage in step] for step in work.cycle]
+        steps = self._reaches(work)
         nesting = self.nesting
         for depth in range(len(nesting) - 1):
             outer, inner = nesting[:depth], nesting[depth:]
@@ -63,7 +71,7 @@ class ChunkGrid:
             nesting = min(options, key=lambda option: max(self._window(step, option) for step in steps))
         return nesting
 
-    def _window(self, stages: list[list[tuple[int | str, Reach]]], nesting: tuple[int, ...]) -> int:
+    def _window(self, stages: _Reaches, nesting: tuple[int, ...]) -> int:
         """Roughly the chunks that a step keeps in RAM: how far each layer's last reader trails its maker, summed."""
         made: dict[int | str, int] = {}
         dropped: dict[int | str, int] = {}

@@ -124,6 +124,16 @@ class Dataflow:
         return marks
 
 
+def spent_inputs(flows: Sequence[Dataflow]) -> list[set[str]]:
+    """For each pass of one step, the outputs of earlier ones that no later one reads."""
+    spent = []
+    waiting: set[str] = set()
+    for number, flow in enumerate(flows):
+        spent.append(waiting.difference(*(later.inputs for later in flows[number + 1 :])))
+        waiting = (waiting - spent[-1]).union(flow.outputs)
+    return spent
+
+
 @dataclass(frozen=True)
 class Arithmetic:
     """What the stages of a pass compute. There is one of `steps` for each of the span's runs."""

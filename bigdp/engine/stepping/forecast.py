@@ -1,35 +1,39 @@
 """The figures of a plan, worked out from its schedule."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from bigdp.chunking import Chunking
 from bigdp.engine.plan import Plan, PlanInputs
-from bigdp.engine.stepping.dataflow import Dataflow, Span
+from bigdp.engine.stepping.dataflow import Dataflow, Span, spent_inputs
 from bigdp.engine.stepping.planner import choose_schedule, grid_seconds, moving_seconds
 from bigdp.engine.stepping.schedule import Schedule, Traffic, traffic
-from bigdp.engine.stepping.workload import Workload
+from bigdp.engine.stepping.workload import Stage, Workload
 from bigdp.engine.thread_pool import pieces_per_chunk
+from bigdp.machine import this_machine
 
 _STAGE_OVERHEAD_SECONDS = 2e-5
+_METADATA_BYTES = 2000  # in each such file
+_OTHER_METADATA_FILES = 6  # besides one for each axis
 
 
 def plan_steps(work: Workload, plan_inputs: PlanInputs) -> Plan:
-    schedule, chunking, resources = choose_schedule(work, plan_inputs), plan_inputs.chunking, plan_inputs.resources
+    chunking, resources = plan_inputs.chunking, plan_inputs.resources
+    work = _within_bandwidth(work, plan_inputs)
+    schedule = choose_schedule(work, plan_inputs)
     moved, grids = (_streamed if schedule.streamed else _resident)(work, schedule, plan_inputs)
     cpu_seconds = grid_seconds(moved.compute, plan_inputs) * schedule.idle_factor(resources.workers)
     cpu_seconds += sum(work.steps) * work.most_stages * _STAGE_OVERHEAD_SECONDS
     if schedule.streamed:
         cpu_seconds += moving_seconds(moved, plan_inputs)
     batch = schedule.traversal.batch
-    small_files = (
-        8 * sum(chunking.shape) + 16 * chunking.count * (len(work.steps) + 1) + 2000 * (len(chunking.shape) + 6)
-    )
     return Plan(
         nodes=math.prod(chunking.shape),
         steps=sum(work.steps),
         memory=resources.baseline + schedule.memory,
-        disk=math.ceil(grids * chunking.grid_bytes) + small_files,
+        disk=math.ceil(grids * chunking.grid_bytes) + _small_file_bytes(work, chunking),
         bytes_read=round(moved.read * chunking.grid_bytes),
         bytes_written=round(moved.written * chunking.grid_bytes),
         cpu_seconds=cpu_seconds,
@@ -42,6 +46,27 @@ def plan_steps(work: Workload, plan_inputs: PlanInputs) -> Plan:
         strategy=_in_words(schedule),
         schedule=schedule,
     )
+
+
+def _within_bandwidth(work: Workload, plan_inputs: PlanInputs) -> Workload:
+    """With no stage faster than main memory can serve all the threads. A grid that is written is also read first."""
+    machine, threads = this_machine(), plan_inputs.resources.threads
+    if plan_inputs.chunking.grid_bytes <= machine.cache_for(threads):
+        return work
+    seconds_per_grid = np.dtype(plan_inputs.chunking.dtype).itemsize * threads / machine.bandwidth_for(threads)
+
+    def limited(stage: Stage) -> Stage:
+        grids = len({read.source for read in stage.reads}) + 2
+        return replace(stage, seconds_per_node=max(stage.seconds_per_node, grids * seconds_per_grid))
+
+    return replace(work, cycle=tuple(tuple(map(limited, stages)) for stages in work.cycle))
+
+
+def _small_file_bytes(work: Workload, chunking: Chunking) -> int:
+    """The coordinates, the record's checksums while it is replaced, and the metadata."""
+    coordinates = 8 * sum(chunking.shape)
+    checksums = 16 * chunking.count * (len(work.steps) + 1)
+    return coordinates + checksums + _METADATA_BYTES * (len(chunking.shape) + _OTHER_METADATA_FILES)
 
 
 def _resident(work: Workload, schedule: Schedule, plan_inputs: PlanInputs) -> tuple[Traffic, float]:
@@ -75,16 +100,12 @@ def _streamed(work: Workload, schedule: Schedule, plan_inputs: PlanInputs) -> tu
 def _grids_within_step(work: Workload, schedule: Schedule, phase: int, plan_inputs: PlanInputs) -> float:
     """The most grids that the passes of one step have on disk. One machine retires a chunk once it is last read."""
     flows = [Dataflow(work, schedule.chunk_grid, Span((run,))) for run in schedule.pace.runs[phase]]
-    waiting: set[str] = set()
+    waiting = 0
     most = 0.0
-    for number, flow in enumerate(flows):
-        spent = waiting.difference(*(later.inputs for later in flows[number + 1 :]))
-        if plan_inputs.clustered:
-            growth: float = len(flow.outputs)
-        else:
-            growth = _growth(flow, schedule, spent)
-        most = max(most, len(waiting) + growth)
-        waiting = (waiting - spent) | (flow.outputs.keys() - set(work.carried))
+    for flow, spent in zip(flows, spent_inputs(flows)):
+        growth = len(flow.outputs) if plan_inputs.clustered else _growth(flow, schedule, spent)
+        most = max(most, waiting + growth)
+        waiting += len(flow.outputs) - len(spent)
     return most
 
 

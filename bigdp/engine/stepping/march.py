@@ -9,37 +9,35 @@ from dataclasses import replace
 from bigdp.engine.context import RunContext
 from bigdp.engine.plan import Plan
 from bigdp.engine.stepping.resident import Resident
-from bigdp.engine.stepping.schedule import Schedule, pass_lengths
-from bigdp.engine.stepping.streamed import Streamed
+from bigdp.engine.stepping.schedule import Schedule
+from bigdp.engine.stepping.stepper import Stepper
+from bigdp.engine.stepping.streamed import Clustered, Streamed
 from bigdp.engine.stepping.window import Changes, open_window
 from bigdp.engine.stepping.workload import STATE, TRACKED, Step, Timeline, Update, Workload
 from bigdp.store.record import SolverState
 
 
 def march(plan: Plan, context: RunContext, work: Workload, update: Update, timeline: Timeline) -> None:
+    """Step until every time is kept, or the values have converged."""
     if context.mark.converged:  # times were appended to a solve that had stopped changing
-        return context.commit(None, context.mark, context.frames - context.kept)
+        context.commit(None, context.mark, context.frames - context.kept)
+        return
     with ExitStack() as stack:
         stepper = _stepper(plan, context, work, update, stack)
         context.progress.begin(context.mark.steps, plan.steps, plan.nodes)
-        began, mark = time.monotonic(), context.mark
+        began = time.monotonic()
         stack.callback(lambda: context.timings.update(stepping_seconds=time.monotonic() - began))
-        while (frame := context.kept) < context.frames:
-            stepper.use_fields(timeline.fields(frame))
-            left = sum(work.steps[: frame + 1]) - mark.steps
-            upcoming = timeline.steps(frame, mark.details.get("duration", 0.0))
-            numbered = (replace(step, number=number) for number, step in enumerate(upcoming, mark.steps))
-            for steps, is_last in _passes(numbered, left, plan.schedule):
-                mark = _advance(stepper, steps, mark, context, work)
-                stepper.commit_if_due(mark, context.frames - frame if mark.converged else int(is_last))
-                if mark.converged:
-                    return
+        last_steps = list(itertools.accumulate(work.steps))
+        while context.kept < context.frames:
+            stepper.use_fields(timeline.fields(context.kept))
+            steps = timeline.steps(context.kept, context.mark.details.get("duration", 0.0))
+            _reach_kept_time(stepper, steps, last_steps[context.kept], context, work)
 
 
-def _stepper(plan: Plan, context: RunContext, work: Workload, update: Update, stack: ExitStack) -> Resident | Streamed:
-    schedule: Schedule = plan.schedule
+def _stepper(plan: Plan, context: RunContext, work: Workload, update: Update, stack: ExitStack) -> Stepper:
+    schedule = plan.schedule_as(Schedule)
     if context.cluster:
-        return Streamed(context, work, schedule, update, None, plan.threads)
+        return Clustered(context, work, schedule, update, plan.threads)
     began = time.monotonic()
     with context.stop_policy.interruptible():
         update.compile()
@@ -47,29 +45,30 @@ def _stepper(plan: Plan, context: RunContext, work: Workload, update: Update, st
             work.tracker.update.compile()
     window = stack.enter_context(open_window(context.chunking, schedule.slots, plan.threads))
     context.timings["compile_seconds"] = time.monotonic() - began
-    if schedule.streamed:
-        return Streamed(context, work, schedule, update, window, plan.threads)
-    return Resident(context, work, schedule, update, window)
+    kind = Streamed if schedule.streamed else Resident
+    return kind(context, work, schedule, update, window)
 
 
-def _passes(steps: Iterator[Step], expected: int, schedule: Schedule) -> Iterator[tuple[list[Step], bool]]:
-    """The steps of each pass, and whether it is the last before a kept time. There is at least one pass."""
-    if schedule.streamed:
-        even = pass_lengths(max(expected, 1), schedule.pace.steps)
-        planned: Iterator[int] = (length for length, count in even for _ in range(count))
-    else:  # the window was sized for whole passes and single steps
-        planned = itertools.repeat(schedule.pace.steps, expected // schedule.pace.steps)
-    upcoming = list(itertools.islice(steps, 1))
-    for length in itertools.chain(planned, itertools.repeat(1)):
-        own = upcoming + list(itertools.islice(steps, length - 1))
-        upcoming = list(itertools.islice(steps, 1))
-        yield own, not upcoming
-        if not upcoming:
-            return
+def _reach_kept_time(
+    stepper: Stepper, steps: Iterator[Step], expected: int, context: RunContext, work: Workload
+) -> None:
+    """`expected` is the number of steps that the solve will have taken by then. There is at least one pass."""
+    mark = context.mark
+    numbered = (replace(step, number=number) for number, step in enumerate(steps, mark.steps))
+    upcoming = list(itertools.islice(numbered, 1))
+    while True:
+        length = stepper.pass_length(max(1, expected - mark.steps))
+        own = upcoming + list(itertools.islice(numbered, length - 1))
+        upcoming = list(itertools.islice(numbered, 1))
+        mark = _advance(stepper, own, mark, context, work)
+        if mark.converged or not upcoming:
+            break
+        stepper.commit_if_due(mark, keep=0)
+    stepper.commit_if_due(mark, keep=context.frames - context.kept if mark.converged else 1)
 
 
 def _advance(
-    stepper: Resident | Streamed, steps: list[Step], mark: SolverState, context: RunContext, work: Workload
+    stepper: Stepper, steps: list[Step], mark: SolverState, context: RunContext, work: Workload
 ) -> SolverState:
     changes = stepper.advance(steps, lambda share: context.progress.update(mark.steps + share * len(steps)))
     after = _state_after(mark, steps, changes, work)

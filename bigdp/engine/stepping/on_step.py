@@ -4,25 +4,27 @@ import math
 
 import numpy as np
 
-from bigdp.engine.context import Buffers, OnStep
+from bigdp.engine.context import Buffers, RunContext
 from bigdp.errors import InputError, NumericalError
 from bigdp.model import checks
 from bigdp.store.metadata import Header
 
 
-def hand_over(on_step: OnStep, duration: float, header: Header, buffers: Buffers, measures: bool) -> float:
-    """Call it on a copy, which it may keep, and take back what it returns or edits in place.
+def hand_over(context: RunContext, duration: float, buffers: Buffers, measures: bool) -> float:
+    """Call `on_step` on a copy, which it may keep, and take back what it returns or edits in place.
 
     If the solve `measures` changes, the result is the largest that the function made, and otherwise 0.
     """
-    chunking = header.chunking
+    assert context.on_step is not None
+    header, chunking = context.header, context.chunking
     values = np.empty(chunking.shape, chunking.dtype)
     chunks = [(chunking.box(index), chunking.view(index, buffer)) for index, buffer in enumerate(buffers)]
     for box, chunk in chunks:
         values[box] = chunk
-    returned = on_step(duration, values)
+    returned = context.on_step(duration, values)
     if returned is not None:
         values = _checked(returned, chunking.shape)
+        context.values_replaced = True
     change = 0.0
     with np.errstate(over="ignore", invalid="ignore"):
         for box, chunk in chunks:

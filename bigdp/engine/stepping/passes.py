@@ -1,18 +1,18 @@
 """One pass over one tile, from files to files. The same code runs on one machine and on a cluster's workers."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from bigdp.chunking import Chunking
+from bigdp.engine.chunk_cache import Reader, Tick
 from bigdp.engine.stepping.chunk_grid import Tile
 from bigdp.engine.stepping.dataflow import Arithmetic, Dataflow
 from bigdp.engine.stepping.schedule import Schedule
 from bigdp.engine.stepping.wavefront import Traversal, Wavefront
-from bigdp.engine.stepping.window import Outcome, Reader, Window, open_window
-from bigdp.engine.tasks import Tick
+from bigdp.engine.stepping.window import Grids, Outcome, Report, Window, open_window
 from bigdp.model.fields import ArrayField
 from bigdp.store.chunks import ChunkFiles
 from bigdp.store.record import Snapshot
@@ -39,17 +39,18 @@ class Pass:
     prefixes: Mapping[str, str]  # of the files of each output
 
     def readers(self) -> dict[str, Reader]:
-        return {
-            name: partial(self.files.read, source) if isinstance(source, Snapshot)
-            else field_reader(source, self.files.chunking)
-            for name, source in self.inputs.items()
-        }  # fmt: skip
+        return {name: self._reader(source) for name, source in self.inputs.items()}
 
-    def run(self, tile: Tile, window: Window, readers: Mapping[str, Reader], tick: Callable[[float], None]) -> Outcome:
+    def _reader(self, source: Snapshot | ArrayField) -> Reader:
+        if isinstance(source, Snapshot):
+            return partial(self.files.read, source)
+        return field_reader(source, self.files.chunking)
+
+    def run(self, tile: Tile, window: Window, readers: Mapping[str, Reader], report: Report) -> Outcome:
         outcome = Outcome.empty(self.flow)
         writers = {name: partial(self.files.write, prefix=prefix) for name, prefix in self.prefixes.items()}
         for wavefront in self._wavefronts(tile):
-            outcome.merge(window.run(wavefront, self.arithmetic, readers, writers, tick))
+            outcome.merge(window.run(wavefront, self.arithmetic, Grids({}, readers, writers), report))
         return outcome
 
     def reads_once(self, tile: Tile) -> bool:

@@ -19,10 +19,12 @@ _STEPS_PER_PASS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32)
 _MOST_STAGES = 128  # in a pass of several steps; by then its transfers are a small part of its time
 _HALOS_PER_RUN = (8, 4, 2, 1)  # stages with a halo between chunks, in a pass that is part of a step
 _BATCH_NODES = 2**19  # for each thread; below this, the wait at the end of a batch shows
-_WIDE_BATCH_NODES = 2**23  # chunks in one batch share their neighbours while those are in the cache
+_WIDE_BATCH_NODES = 2**22  # for each thread; chunks in one batch share their neighbours while those are in the cache
 _BLOCKS_PER_THREAD = 4  # in a batch of a stage that splits only into whole blocks
 _HANDED_GRIDS = 2  # the array that `on_step` is given, and one that it returns
-_CACHE_BYTES = 2**24
+_CACHE_SHARE = 0.5  # that a window may take; the rest is for what streams through
+_WIDE_BATCH_SHARE = 1 / 24  # of the grid, at most, since each stage's window grows by a batch
+_CACHED_STEPS = (8, 4, 2)  # in a pass in RAM
 _BOOKKEEPING = 150  # bytes for each chunk of each layer of a wavefront
 _WRITE_BEHIND_BYTES = 2**29
 _FILE_SECONDS = 5e-4
@@ -36,6 +38,10 @@ _SPILLED_COST = 2.0  # tiles of part of a step take some disk beyond two grids, 
 def choose_schedule(work: Workload, plan_inputs: PlanInputs) -> Schedule:
     planner = _Planner(work, plan_inputs)
     return (None if plan_inputs.clustered else planner.resident()) or planner.streamed()
+
+
+def cache_bytes(threads: int) -> int:
+    return int(_CACHE_SHARE * this_machine().cache_for(threads))
 
 
 def grid_seconds(seconds_per_node: float, plan_inputs: PlanInputs) -> float:
@@ -60,7 +66,8 @@ class _Planner:
         for_blocks = -(-threads * _BLOCKS_PER_THREAD // work.fewest_blocks) if work.fewest_blocks else 1
         self.batch = min(count, max(for_blocks, -(-threads * _BATCH_NODES // nodes)))
         self.narrow_batch = min(self.batch, max(for_blocks, least_batch(nodes, threads)))
-        self.wide_batch = max(self.batch, min(count // 24, _WIDE_BATCH_NODES // nodes))
+        self.wide_batch = max(self.batch, min(int(count * _WIDE_BATCH_SHARE), threads * _WIDE_BATCH_NODES // nodes))
+        self.cache_bytes = cache_bytes(threads)
         self._peaks: dict[tuple[object, ...], int] = {}
 
     def _overhead(self, pace: Pace) -> int:
@@ -107,7 +114,7 @@ class _Planner:
             window = (slots - len(work.carried) * count) * chunking.nbytes
             slots += len(work.step_fields) * count
             memory = pool_bytes(chunking, slots) + self._overhead(pace) + copies
-            if memory <= self.plan_inputs.resources.spare and (steps == 1 or window <= _CACHE_BYTES):
+            if memory <= self.plan_inputs.resources.spare and (steps == 1 or window <= self.cache_bytes):
                 return Schedule(self.chunk_grid, False, pace, self.uncut, traversal, slots, memory)
         return None
 
@@ -115,9 +122,13 @@ class _Planner:
         """Best first. Several steps in a pass pay while their window stays in the cache."""
         # A step cannot be taken back in RAM, so each is tested for convergence before the next.
         choices = [1] if self.work.may_stop_early or self.plan_inputs.watched else self._step_choices()
-        if self.chunking.grid_bytes <= _CACHE_BYTES // 2:
+        if self.chunking.grid_bytes <= self.cache_bytes // 2:
             yield choices[-1], Traversal(self.chunking.count)
-        yield from ((steps, Traversal(self.batch)) for steps in (8, 4, 2) if steps in choices)
+        least_window = self.chunk_grid.step_window(self.work)
+        for batch in dict.fromkeys((self.batch, max(self.narrow_batch, self.batch // 4))):
+            for steps in _CACHED_STEPS:  # a rough figure rules most out, which saves working out the exact one
+                if steps in choices and (steps * least_window / 2 + batch) * self.chunking.nbytes <= self.cache_bytes:
+                    yield steps, Traversal(batch)
         narrowing = [Traversal(self.wide_batch), Traversal(self.batch)]
         narrowing += [
             Traversal(batch, diagonal=diagonal) for batch in (self.narrow_batch, 1) for diagonal in (False, True)

@@ -1,19 +1,21 @@
 """Stepping a grid that stays in RAM."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
+from bigdp.engine.chunk_cache import Reader
 from bigdp.engine.context import RunContext
 from bigdp.engine.stepping.dataflow import START, Arithmetic, Dataflow, Span
 from bigdp.engine.stepping.on_step import hand_over
 from bigdp.engine.stepping.passes import field_reader
 from bigdp.engine.stepping.schedule import Schedule
+from bigdp.engine.stepping.stepper import stoppable
 from bigdp.engine.stepping.wavefront import Wavefront
-from bigdp.engine.stepping.window import Changes, Reader, Window
+from bigdp.engine.stepping.window import Changes, Grids, Report, Window
 from bigdp.engine.stepping.workload import STATE, Step, Update, Workload
-from bigdp.engine.stop_policy import GRACE_SECONDS
 from bigdp.model.fields import ArrayField
 from bigdp.store.record import SolverState
 
@@ -22,35 +24,46 @@ class Resident:
     """A stepper whose grids stay in the window's slots. The store, if any, sees only checkpoints and kept times."""
 
     def __init__(self, context: RunContext, work: Workload, schedule: Schedule, update: Update, window: Window) -> None:
-        self._context, self._work, self._schedule, self._update, self._window = context, work, schedule, update, window
+        self._context = context
+        self._work = work
+        self._schedule = schedule
+        self._update = update
+        self._window = window
         self._wavefronts: dict[Span, Wavefront] = {}
         self._fields: dict[str, ArrayField] = {}
-        self._inputs: dict[str, Reader | Sequence[int]] = {name: self._take_grid() for name in work.step_fields}
-        self._carried: dict[str, list[int]] = {}  # the slots of each grid
+        self._start_readers: dict[str, Reader] = {}  # for the fields that only the initial value reads
+        self._held_fields = {name: self._take_grid() for name in work.step_fields}  # the slots of each
+        self._carried: dict[str, list[int]] = {}  # likewise
         self._pass_seconds = 0.0
         for name, snapshot in zip(work.carried, (context.state, context.companion)):
-            if snapshot:
+            if context.writer and snapshot:
                 self._carried[name] = self._take_grid()
-                context.load_state(self._buffers(name), snapshot)
+                self._fill(self._carried[name], partial(context.writer.files.read, snapshot))
 
     def _take_grid(self) -> list[int]:
-        return [self._window.free.pop() for _ in range(self._context.chunking.count)]
+        return self._window.cache.take(self._context.chunking.count, self._context.stop_policy.check)
+
+    def _fill(self, slots: list[int], reader: Reader) -> None:
+        self._window.cache.fill(slots, reader, self._context.stop_policy.check)
 
     def _buffers(self, name: str) -> list[np.ndarray]:
-        return [self._window.pool.buffer(slot) for slot in self._carried[name]]
+        return list(map(self._window.cache.pool.buffer, self._carried[name]))
 
     def use_fields(self, fields: Mapping[str, ArrayField]) -> None:
         for name, field in fields.items():
-            reader, slots = field_reader(field, self._context.chunking), self._inputs.get(name)
-            if not isinstance(slots, list):
-                self._inputs[name] = reader
+            reader = field_reader(field, self._context.chunking)
+            if name not in self._held_fields:
+                self._start_readers[name] = reader
             elif self._fields.get(name) is not field:
-                for chunk, slot in enumerate(slots):
-                    reader(chunk, self._window.pool.buffer(slot))
-                    self._context.stop_policy.check()
+                self._fill(self._held_fields[name], reader)
         self._fields = dict(fields)
 
-    def advance(self, steps: Sequence[Step], report: Callable[[float], None]) -> Changes:
+    def pass_length(self, steps_left: int) -> int:
+        """The window was sized for whole passes and for single steps."""
+        whole = self._schedule.pace.steps
+        return whole if whole <= steps_left else 1
+
+    def advance(self, steps: Sequence[Step], report: Report) -> Changes:
         began = time.monotonic()
         if not self._carried:
             self._run(START, [], lambda share: None)
@@ -59,25 +72,17 @@ class Resident:
         changes = self._run(Span.of_steps(self._work, steps[0].number, len(steps)), steps, report)
         if self._context.on_step:
             measures = self._work.tolerance is not None
-            change = hand_over(
-                self._context.on_step, steps[-1].end, self._context.header, self._buffers(STATE), measures
-            )
+            change = hand_over(self._context, steps[-1].end, self._buffers(STATE), measures)
             changes[STATE] = np.maximum(changes[STATE], change)
         self._pass_seconds = time.monotonic() - began
         return changes
 
-    def _run(self, span: Span, steps: Sequence[Step], report: Callable[[float], None]) -> Changes:
-        stop_policy, began = self._context.stop_policy, time.monotonic()
-
-        def tick(share: float) -> None:
-            report(share)
-            left = (time.monotonic() - began) * (1 / share - 1) if share else GRACE_SECONDS
-            stop_policy.check(unless_saved_in=left + self._context.checkpoints.cost)
-
-        inputs = {**self._inputs, **self._carried}
+    def _run(self, span: Span, steps: Sequence[Step], report: Report) -> Changes:
         wavefront = self._wavefront(span)
         arithmetic = Arithmetic.of(self._work, self._update, wavefront.flow, steps)
-        outcome = self._window.run(wavefront, arithmetic, inputs, {}, tick)
+        grids = Grids(self._held_fields | self._carried, self._start_readers, writers={})
+        report = stoppable(report, self._context.stop_policy, self._context.checkpoints.cost)
+        outcome = self._window.run(wavefront, arithmetic, grids, report)
         self._carried = {name: outcome.in_order(name) for name in self._work.carried}
         return outcome.step_changes(wavefront.flow)
 
@@ -91,14 +96,23 @@ class Resident:
         return self._wavefronts[span]
 
     def commit_if_due(self, mark: SolverState, keep: int) -> None:
-        """Accept the last `advance`."""
         context = self._context
+        if not keep and context.writer is None:
+            context.stop_policy.check()
+            return
         state, *companion = map(self._buffers, self._work.carried)
         if not keep:
-            return context.between_passes(state, mark, self._pass_seconds, *companion)
+            context.between_passes(state, mark, self._pass_seconds, *companion)
+            return
         context.commit_resident(state, mark, keep, *companion)
         if context.kept < context.frames:
-            return context.stop_policy.check()
-        answer = self._work.carried if context.header.has_arrival else self._work.carried[:1]
-        for slot in set(range(self._window.pool.slots)).difference(*(self._carried[name] for name in answer)):
-            self._window.pool.release(slot)
+            context.stop_policy.check()
+        else:
+            self._release_all_but_answer()
+
+    def _release_all_but_answer(self) -> None:
+        """Without a store, the result goes on using the pool."""
+        pool = self._window.cache.pool
+        answer = self._work.carried if self._context.header.has_arrival else self._work.carried[:1]
+        for slot in set(range(pool.slots)).difference(*(self._carried[name] for name in answer)):
+            pool.release(slot)

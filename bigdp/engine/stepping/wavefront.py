@@ -97,6 +97,18 @@ class Wavefront:
     def number(self, layer: Layer) -> int:
         return layer if isinstance(layer, int) else self._stages + self.flow.inputs.index(layer)
 
+    def values_of(self, layer: Layer) -> range:
+        first = self.number(layer) * self.chunks
+        return range(first, first + self.chunks)
+
+    @cached_property
+    def frame_layers(self) -> np.ndarray:
+        """A row for each stage: the number of its own layer, then of those that it reads, and zeros to fill the row."""
+        rows = np.zeros((self._stages, 1 + max(map(len, self.flow.links))), np.int64)
+        for position, links in enumerate(self.flow.links):
+            rows[position, : 1 + len(links)] = [position, *(self.number(link.layer) for link in links)]
+        return rows
+
     def _rows(self, layers: Set[Layer]) -> np.ndarray:
         """A column that marks some layers, to broadcast over their chunks."""
         return np.array([layer in layers for layer in self.layers])[:, None]

@@ -1,26 +1,22 @@
-"""Running a program: the window of chunks in RAM, with reads ahead of it and writes behind it."""
+"""Running a wavefront: the window of chunks in RAM, with reads ahead of it and writes behind it."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from bigdp.chunking import Chunking
-from bigdp.engine.buffer_pool import BufferPool
-from bigdp.engine.io_threads import io_threads
+from bigdp.engine.chunk_cache import ChunkCache, Reader, Writer
 from bigdp.engine.stepping.dataflow import Arithmetic, Dataflow
-from bigdp.engine.stepping.wavefront import Wave, Wavefront
+from bigdp.engine.stepping.wavefront import Move, Wave, Wavefront
 from bigdp.engine.thread_pool import Batch, NotFinite, ThreadPool
 
-Reader = Callable[[int, np.ndarray], None]  # (chunk, buffer)
-Writer = Callable[[int, np.ndarray], int]  # (chunk, buffer) -> checksum
-_NODES_PER_CALL = 2**25  # between looks at the clock and at signals
 Changes = dict[str, np.ndarray]  # for each carried grid, its largest change in each step
+Report = Callable[[float], None]  # hears what share of some work is done, and may raise to stop it
+_NODES_PER_CALL = 2**24  # for each thread, between looks at the clock and at signals
 
 
 @dataclass
@@ -48,147 +44,141 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Window:
-    pool: BufferPool
-    free: list[int]  # used as a stack: the slot dropped last is the likeliest to be in the cache
-    thread_pool: ThreadPool
-    reads: ThreadPoolExecutor
-    writes: ThreadPoolExecutor
+class Grids:
+    """Where a pass's inputs and outputs are, by name. An output that has no writer stays in its slots."""
 
-    def run(
-        self, wavefront: Wavefront, arithmetic: Arithmetic,
-        inputs: Mapping[str, Reader | Sequence[int]], writers: Mapping[str, Writer], tick: Callable[[float], None],
-    ) -> Outcome:  # fmt: skip
-        """An input is a reader, or the slots that hold it. `tick` hears what share is done, and may raise to stop."""
-        return _Run(self, wavefront, arithmetic, inputs, writers, tick).all_waves()
+    held: Mapping[str, Sequence[int]]  # the slot of each chunk
+    readers: Mapping[str, Reader]
+    writers: Mapping[str, Writer]
+
+
+@dataclass(frozen=True)
+class Window:
+    """The memory and the threads that a pass runs on."""
+
+    cache: ChunkCache
+    thread_pool: ThreadPool
+
+    def run(self, wavefront: Wavefront, arithmetic: Arithmetic, grids: Grids, report: Report) -> Outcome:
+        return _Execution(self, wavefront, arithmetic, grids, report).run()
 
 
 @contextmanager
 def open_window(chunking: Chunking, slots: int, threads: int) -> Iterator[Window]:
-    with ExitStack() as stack:
-        thread_pool = ThreadPool(threads, chunking.nodes)
-        stack.callback(thread_pool.close)
-        reads, writes = stack.enter_context(io_threads(threads)), stack.enter_context(io_threads(threads))
-        yield Window(BufferPool(chunking, slots), list(reversed(range(slots))), thread_pool, reads, writes)
+    with (
+        closing(ThreadPool(threads, chunking.nodes)) as thread_pool,
+        closing(ChunkCache(chunking, slots, threads)) as cache,
+    ):
+        yield Window(cache, thread_pool)
 
 
-class _Run:
+class _Execution:
+    """One wavefront under way. Moves are queued, so that the threads get many of them for one call from Python."""
+
     def __init__(
-        self, window: Window, wavefront: Wavefront, arithmetic: Arithmetic,
-        inputs: Mapping[str, Reader | Sequence[int]], writers: Mapping[str, Writer], tick: Callable[[float], None],
-    ) -> None:  # fmt: skip
-        self.window, self.pool, self.wavefront, self.arithmetic = window, window.pool, wavefront, arithmetic
-        self.inputs, self.writers, self.tick = inputs, writers, tick
-        self.output_names = {position: name for name, position in wavefront.flow.outputs.items()}
-        self.addresses = np.zeros((len(wavefront.layers), wavefront.chunks), np.int64)
-        self.flat = self.addresses.reshape(-1)
-        self.slots: dict[int, int] = {}
-        for name in sorted(name for name in wavefront.held if name in wavefront.layers):
-            self._assign(wavefront.number(name), range(wavefront.chunks), inputs[name])
-        self.calls = arithmetic.calls()
-        self.frames, starts = self._frames()
-        self.entries = [(call.function, start) for call, start in zip(self.calls, starts)]
-        self.loading: dict[int, Future[None]] = {}
-        self.writing: deque[tuple[int, int, Future[int]]] = deque()
-        self.queued: list[tuple[int, Sequence[int]]] = []
-        self.done, self.waiting, self.total = 0, 0, wavefront.work
-        self.outcome = Outcome.empty(wavefront.flow)
+        self, window: Window, wavefront: Wavefront, arithmetic: Arithmetic, grids: Grids, report: Report
+    ) -> None:
+        self._cache = window.cache
+        self._thread_pool = window.thread_pool
+        self._wavefront = wavefront
+        self._arithmetic = arithmetic
+        self._grids = grids
+        self._report = report
+        self._outcome = Outcome.empty(wavefront.flow)
+        self._queued: list[Move] = []
+        self._queued_chunks = 0
+        self._done_chunks = 0
+        self._cache.reset_keys(len(wavefront.layers) * wavefront.chunks)
+        for name in grids.held.keys() & wavefront.flow.inputs:
+            self._cache.assign(wavefront.values_of(name), grids.held[name])
+        self._calls = arithmetic.calls()
+        self._frames, self._frame_addresses = self._make_frames()
 
-    def _frames(self) -> tuple[np.ndarray, list[int]]:
+    def _make_frames(self) -> tuple[np.ndarray, list[int]]:
         """The frames of all the stages in one array, and the address of each."""
-        table, stride = self.addresses.ctypes.data, self.addresses.strides[0]
-        words: list[int] = []
-        offsets = []
-        for position, (call, links) in enumerate(zip(self.calls, self.wavefront.flow.links)):
-            offsets.append(len(words))
-            words += [call.arguments, table + position * stride]
-            words += [table + self.wavefront.number(link.layer) * stride for link in links]
-        frames = np.array(words, np.int64)
-        start = frames.ctypes.data
-        return frames, [start + offset * frames.itemsize for offset in offsets]
+        table = self._cache.addresses()
+        rows = table.ctypes.data + table.itemsize * self._wavefront.chunks * self._wavefront.frame_layers
+        frames = np.empty((len(rows), 1 + rows.shape[1]), np.int64)
+        frames[:, 0] = [call.arguments for call in self._calls]
+        frames[:, 1:] = rows
+        first = frames.ctypes.data
+        return frames, list(range(first, first + frames.nbytes, frames.strides[0]))
 
-    def _assign(self, layer: int, chunks: Any, slots: Any) -> None:
-        first, start, stride = layer * self.wavefront.chunks, self.pool.start, self.pool.stride
-        for chunk, slot in zip(chunks, slots):
-            self.slots[first + chunk] = slot
-            self.flat[first + chunk] = start + slot * stride
-
-    def all_waves(self) -> Outcome:
-        for wave in self.wavefront.waves:
+    def run(self) -> Outcome:
+        chunks_per_call = _NODES_PER_CALL * self._thread_pool.threads / self._cache.chunking.nodes
+        for wave in self._wavefront.waves:
             self._load(wave)
-            for stage, chunks, drops, writes in wave.moves:
-                self._assign(stage, chunks, self._take(len(chunks)))
-                self.queued.append((stage, chunks))
-                self.waiting += len(chunks)
-                self.window.free.extend(map(self.slots.pop, drops))
-                if writes:
-                    self._write(writes)
-                if self.waiting * self.pool.chunking.nodes >= _NODES_PER_CALL:
+            for move in wave.moves:
+                self._queue(move)
+                if self._queued_chunks >= chunks_per_call:
                     self._compute()
         self._compute()
-        while self.writing:
-            self._finish_write()
-        for name, position in self.wavefront.flow.outputs.items():
-            if name not in self.writers:
-                chunks = self.wavefront.chunks
-                self.outcome.outputs[name] = {chunk: self.slots[position * chunks + chunk] for chunk in range(chunks)}
-        return self.outcome
+        self._cache.finish_writes(self._tick)
+        for name, position in self._wavefront.flow.outputs.items():
+            if name not in self._grids.writers:
+                slots = map(self._cache.slots.__getitem__, self._wavefront.values_of(position))
+                self._outcome.outputs[name] = dict(enumerate(slots))
+        return self._outcome
+
+    def _tick(self) -> None:
+        self._report(self._done_chunks / self._wavefront.work)
 
     def _load(self, wave: Wave) -> None:
         if wave.loads:
-            self._compute()  # queued batches may still need what was dropped from the free slots
-        for value, slot in zip(wave.loads, self._take(len(wave.loads))):
-            layer, chunk = divmod(value, self.wavefront.chunks)
-            self._assign(layer, [chunk], [slot])
-            reader: Any = self.inputs[str(self.wavefront.layers[layer])]
-            self.loading[value] = self.window.reads.submit(reader, chunk, self.pool.buffer(slot))
-        for value in wave.arrivals:
-            self._wait(self.loading.pop(value))
+            self._compute()  # queued moves may still need what was dropped from the free slots
+            self._cache.assign(wave.loads, self._cache.take(len(wave.loads), self._tick))
+        for value in wave.loads:
+            layer, chunk = divmod(value, self._wavefront.chunks)
+            self._cache.load(value, self._grids.readers[str(self._wavefront.layers[layer])], chunk)
+        self._cache.finish_loads(wave.arrivals, self._tick)
 
-    def _take(self, count: int) -> list[int]:
-        free = self.window.free
-        while len(free) < count or (self.writing and self.writing[0][2].done()):
-            self._finish_write()
-        # In the order they were dropped, so that each thread mostly overwrites what it has just read.
-        return [free.pop() for _ in range(count)][::-1]
+    def _queue(self, move: Move) -> None:
+        values = map((move.position * self._wavefront.chunks).__add__, move.chunks)
+        self._cache.assign(values, self._cache.take(len(move.chunks), self._tick))
+        self._queued.append(move)
+        self._queued_chunks += len(move.chunks)
+        self._cache.drop(move.drops)
+        if move.writes:
+            self._compute()
+            self._write(move.writes)
 
     def _write(self, values: Sequence[int]) -> None:
-        self._compute()
+        names = {position: name for name, position in self._wavefront.flow.outputs.items()}
         for value in values:
-            position, chunk = divmod(value, self.wavefront.chunks)
-            writer, slot = self.writers[self.output_names[position]], self.slots.pop(value)
-            self.writing.append((value, slot, self.window.writes.submit(writer, chunk, self.pool.buffer(slot))))
+            position, chunk = divmod(value, self._wavefront.chunks)
+            name = names[position]
+            self._cache.write(value, self._grids.writers[name], chunk, partial(self._written, value, name, chunk))
 
-    def _finish_write(self) -> None:
-        value, slot, write = self.writing.popleft()
-        position, chunk = divmod(value, self.wavefront.chunks)
-        self.outcome.outputs[self.output_names[position]][chunk] = self._wait(write)
-        self.window.free.append(slot)
-
-    def _wait(self, transfer: Future[Any]) -> Any:
-        while not transfer.done():
-            self.tick(self.done / self.total)
-            with suppress(TimeoutError):
-                transfer.exception(timeout=0.25)
-        return transfer.result()
+    def _written(self, value: int, name: str, chunk: int, checksum: int) -> None:
+        self._outcome.outputs[name][chunk] = checksum
+        self._cache.drop([value])
 
     def _compute(self) -> None:
-        if not self.queued:
+        if not self._queued:
             return
-        stages = self.wavefront.flow.stages
-        batches = [Batch(*self.entries[stage], chunks, stages[stage].blocks) for stage, chunks in self.queued]
+        self._cache.addresses()
         try:
-            changes = self.window.thread_pool.run(batches)
+            changes = self._thread_pool.run(list(map(self._batch, self._queued)))
         except NotFinite as fault:
-            raise self._failure(self.queued[fault.batch][0], fault.chunk) from None
+            raise self._failure(self._queued[fault.batch].position, fault.chunk) from None
         if changes.any():
-            np.maximum.at(self.outcome.changes, [stage for stage, _ in self.queued], changes)
-        self.done, self.waiting, self.queued = self.done + self.waiting, 0, []
-        self.tick(self.done / self.total)
+            np.maximum.at(self._outcome.changes, [move.position for move in self._queued], changes)
+        self._done_chunks += self._queued_chunks
+        self._queued = []
+        self._queued_chunks = 0
+        self._tick()
 
-    def _failure(self, stage: int, chunk: int) -> Exception:
-        chunking, slot = self.pool.chunking, (self.addresses[stage, chunk] - self.pool.start) // self.pool.stride
-        values = chunking.view(chunk, self.pool.buffer(slot))
+    def _batch(self, move: Move) -> Batch:
+        stage = self._wavefront.flow.stages[move.position]
+        return Batch(
+            self._calls[move.position].function, self._frame_addresses[move.position], move.chunks, stage.blocks
+        )
+
+    def _failure(self, position: int, chunk: int) -> Exception:
+        """The chunk may have been dropped since it was queued, but no later move has run to write over it."""
+        chunking, pool = self._cache.chunking, self._cache.pool
+        address = self._cache.addresses()[self._wavefront.values_of(position)[chunk]]
+        values = chunking.view(chunk, pool.buffer((address - pool.start) // pool.stride))
         inside = np.unravel_index(np.argmin(np.abs(values) < math.inf), values.shape)
         node = tuple(part.start + int(k) for part, k in zip(chunking.box(chunk), inside))
-        return self.arithmetic.failure(stage, node)
+        return self._arithmetic.failure(position, node)

@@ -12,12 +12,13 @@ import numpy as np
 from bigdp.engine.context import RunContext
 from bigdp.engine.sweeps import tasks
 from bigdp.engine.sweeps.active_set import ActiveSet
+from bigdp.engine.sweeps.cache import SweepCache
 from bigdp.engine.sweeps.parallel_sweep import ParallelSweep
 from bigdp.engine.sweeps.planner import Schedule
-from bigdp.engine.sweeps.shelf import Shelf
 from bigdp.engine.sweeps.windows import cut_windows, sweep_window
 from bigdp.engine.sweeps.work import Rewrite, Update, direction, in_order
 from bigdp.engine.tasks import run_tasks
+from bigdp.errors import Stopped
 from bigdp.store.record import SolverState
 
 Report = Callable[[float], None]  # takes the share of a sweep that is done
@@ -29,10 +30,12 @@ class SweptGrid(ABC):
     def __init__(self, context: RunContext, schedule: Schedule, slots: int) -> None:
         self.context, self.schedule, self.chunking = context, schedule, context.chunking
         self.chunks, self.active_set = range(context.chunking.count), ActiveSet(context.chunking.count)
-        self.shelf = Shelf(context.chunking, slots, context.writer.files if context.writer else None)
-        self.team = ParallelSweep(self.shelf, schedule.threads, schedule.batch)
+        self.cache = SweepCache(
+            context.chunking, slots, context.writer.files if context.writer else None, schedule.threads
+        )
+        self.team = ParallelSweep(self.cache, schedule.threads, schedule.batch)
         if context.state is not None:
-            self.shelf.checksums[:] = context.state.checksums
+            self.cache.checksums[:] = context.state.checksums
 
     def prepare(self, update: Update) -> None:
         began = time.monotonic()
@@ -73,7 +76,7 @@ class Resident(SweptGrid):
     def __init__(self, context: RunContext, schedule: Schedule) -> None:
         super().__init__(context, schedule, schedule.slots)
         self._mark, self._last_tick = context.mark, time.monotonic()
-        self.shelf.hold(self.chunks, context.stop_policy.check, read=context.state is not None)
+        self.cache.hold(self.chunks, context.stop_policy.check, read=context.state is not None)
 
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
         self.team.rewrite(rewrite, self.chunks, self.context.stop_policy.check, read=read)
@@ -99,13 +102,13 @@ class Resident(SweptGrid):
         self._mark = mark
         if keep:
             self.context.commit_resident(self._buffers(), mark, keep)
-            for slot in self.shelf.free:
-                self.shelf.pool.release(slot)
+            for slot in self.cache.free:
+                self.cache.pool.release(slot)
         elif self.context.writer is not None:
             self.context.between_passes(self._buffers(), mark, 0.0)
 
     def _buffers(self) -> list[np.ndarray]:
-        return [self.shelf.buffer(chunk) for chunk in self.chunks]
+        return [self.cache.buffer(chunk) for chunk in self.chunks]
 
 
 class Streamed(SweptGrid):
@@ -117,13 +120,17 @@ class Streamed(SweptGrid):
         self.longest = min(schedule.capacity, len(self.chunks))
 
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
-        for chunks in self.pieces(min(self.longest, self.shelf.pool.slots)):
+        for chunks in self.pieces(min(self.longest, self.cache.pool.slots)):
             self.team.rewrite(rewrite, chunks, self.context.stop_policy.check, read=read)
-            self.shelf.save(self.context.stop_policy.check)
+            self.cache.save()
+        self.cache.flush(self.context.stop_policy.check)
+
+    def _window_chunks(self) -> int:
+        return self.schedule.window_chunks(max(len(self.active_set.reads(chunk)) for chunk in self.chunks))
 
     def windows(self, number: int) -> list[range]:
         if not self._windows:
-            self._windows = cut_windows(self.active_set, len(self.chunks), self.schedule.capacity, self.longest)
+            self._windows = cut_windows(self.active_set, len(self.chunks), self._window_chunks(), self.longest)
         by_start, backwards = (
             {window[0]: window for window in self._windows},
             direction(number, len(self.chunking.shape)),
@@ -131,16 +138,37 @@ class Streamed(SweptGrid):
         return [by_start[start] for start in in_order(list(by_start), self.chunking.counts, backwards)]
 
     def sweep(self, update: Update, number: int, report: Report) -> dict[int, float]:
-        changes, windows = dict[int, float](), self.windows(number)
-        for done, window in enumerate(windows):
-            if any(map(self.active_set.is_due, window)):
-                tick = self.context.stop_policy.check
-                changes |= sweep_window(self.team, self.schedule, update, self.active_set, window, number, tick).changes
-            report((done + 1) / len(windows))
+        try:
+            return self._sweep_windows(update, number, report)
+        except Stopped:
+            self._commit_what_is_written()
+            raise
+
+    def _commit_what_is_written(self) -> None:
+        """Each chunk that has been swept is only nearer its answer, so any mix of them is as good to resume from."""
+        self.cache.close()
+        state = self.context.state
+        if state is not None and (self.cache.checksums != state.checksums).any():
+            self.context.commit(self.cache.checksums, self.context.mark)
+
+    def _sweep_windows(self, update: Update, number: int, report: Report) -> dict[int, float]:
+        tick, windows = self.context.stop_policy.check, self.windows(number)
+        changes: dict[int, float] = {}
+        for done, window in enumerate(windows, start=1):
+            if self._is_due(window):
+                upcoming = next(filter(self._is_due, windows[done : done + 1]), range(0))
+                changes |= sweep_window(
+                    self.team, self.schedule, update, self.active_set, window, number, tick, upcoming
+                )
+            report(done / len(windows))
+        self.cache.flush(tick)
         return changes
 
+    def _is_due(self, window: range) -> bool:
+        return any(map(self.active_set.is_due, window))
+
     def settle(self, mark: SolverState, keep: int = 0) -> None:
-        self.context.commit(self.shelf.checksums, mark, keep)
+        self.context.commit(self.cache.checksums, mark, keep)
         if not keep:
             self.context.stop_policy.check()
 
@@ -156,15 +184,19 @@ class Clustered(Streamed):
     def prepare(self, update: Update) -> None:
         self._key = uuid.uuid4().hex
 
+    def _window_chunks(self) -> int:
+        """A task has one window, so there is nothing to read ahead."""
+        return self.schedule.capacity
+
     def _map(self, function: Callable[..., Any], shared: tuple[Any, ...], items: Sequence[Any]) -> Iterator[Any]:
         assert self.context.cluster is not None and self.context.writer is not None
         files = self.context.writer.files
-        site = tasks.Site(self.schedule, files, self.shelf.checksums.copy())
+        site = tasks.Site(self.schedule, files, self.cache.checksums.copy())
         return run_tasks(self.context.cluster, files, partial(function, site, *shared), items)
 
     def _note(self, checksums: dict[int, int]) -> None:
         for chunk, checksum in checksums.items():
-            self.shelf.checksums[chunk] = checksum
+            self.cache.checksums[chunk] = checksum
 
     def survey(self, update: Update) -> None:
         for _, found in self._map(tasks.survey, (self._key, update), self.pieces(min(self.longest, 64))):
@@ -182,7 +214,7 @@ class Clustered(Streamed):
 
     def sweep(self, update: Update, number: int, report: Report) -> dict[int, float]:
         active_set, changes = self.active_set, dict[int, float]()
-        due = [window for window in self.windows(number) if any(map(active_set.is_due, window))]
+        due = [window for window in self.windows(number) if self._is_due(window)]
         items = [(window, active_set.packed_reads(window)) for window in due]
         results = self._map(tasks.sweep, (self._key, update, active_set.with_reads({}), number), items)
         for done, ((window, _), (outcome, moved, seen)) in enumerate(results):

@@ -10,9 +10,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from bigdp.engine.chunk_cache import Tick
 from bigdp.engine.sweeps.active_set import ActiveSet
+from bigdp.engine.sweeps.cache import SweepCache
 from bigdp.engine.sweeps.rounds import Rounds
-from bigdp.engine.sweeps.shelf import Shelf, Tick
 from bigdp.engine.sweeps.work import Rewrite, Update
 from bigdp.engine.thread_pool import ThreadPool
 from bigdp.kernels.sweeps.stretch import compiled_advance
@@ -21,20 +22,23 @@ from bigdp.kernels.sweeps.stretch import compiled_advance
 class ParallelSweep:
     """Each thread takes up to `batch` chunks in a round, and needs that many spare slots."""
 
-    def __init__(self, shelf: Shelf, threads: int, batch: int) -> None:
-        self.shelf, self._threads, self._batch = shelf, threads, batch
-        self._crew: ThreadPool | None = None
+    def __init__(self, cache: SweepCache, threads: int, batch: int) -> None:
+        self.cache, self._threads, self._batch = cache, threads, batch
+        self._thread_pool: ThreadPool | None = None
 
     def prepare(self) -> ThreadPool:
         """Compile. A team that never sweeps has no need to."""
-        if self._crew is None:
+        if self._thread_pool is None:
             compiled_advance()
-            self._crew = ThreadPool(self._threads, chunk_nodes=1)  # its chunks are stretches, which are not split
-        return self._crew
+            self._thread_pool = ThreadPool(
+                self._threads, chunk_nodes=1
+            )  # its chunks are stretches, which are not split
+        return self._thread_pool
 
     def close(self) -> None:
-        if self._crew is not None:
-            self._crew.close()
+        if self._thread_pool is not None:
+            self._thread_pool.close()
+        self.cache.close()
 
     def survey(self, update: Update, chunks: Sequence[int], tick: Tick) -> Iterator[tuple[int, np.ndarray]]:
         with ThreadPoolExecutor(self._threads, thread_name_prefix="bigdp-compute") as threads:
@@ -45,19 +49,19 @@ class ParallelSweep:
 
     def rewrite(self, rewrite: Rewrite, chunks: Sequence[int], tick: Tick, *, read: bool) -> None:
         """One chunk at a time: a rewrite takes memory of its own, and may read a user's array."""
-        shelf = self.shelf
-        shelf.hold(chunks, tick, read=read)
+        cache = self.cache
+        cache.hold(chunks, tick, read=read)
         for chunk in chunks:
-            rewrite(chunk, shelf.chunking.view(chunk, shelf.buffer(chunk)))
-            shelf.unsaved.add(chunk)
+            rewrite(chunk, cache.chunking.view(chunk, cache.buffer(chunk)))
+            cache.unsaved.add(chunk)
             tick()
 
     def largest_value(self, chunks: Sequence[int], tick: Tick) -> float:
         """The largest absolute value in these chunks."""
-        shelf, largest = self.shelf, 0.0
-        shelf.hold(chunks, tick)
+        cache, largest = self.cache, 0.0
+        cache.hold(chunks, tick)
         for chunk in chunks:
-            values = shelf.chunking.view(chunk, shelf.buffer(chunk))
+            values = cache.chunking.view(chunk, cache.buffer(chunk))
             largest = max(largest, float(values.max()), -float(values.min()))
             tick()
         return largest
@@ -66,17 +70,17 @@ class ParallelSweep:
         self, update: Update, active_set: ActiveSet, order: Sequence[int], backwards: int, tick: Callable[[float], None]
     ) -> dict[int, float]:
         """Sweep those of the chunks that are due. All that they read must be held. Returns the change in each."""
-        rounds, changes = Rounds(self.shelf, update, active_set, order, backwards, self._threads, self._batch), {}
+        rounds, changes = Rounds(self.cache, update, active_set, order, backwards, self._threads, self._batch), {}
         while rounds.stretches:
             for chunk, slot, change in rounds.run(self.prepare()):
-                update.check(chunk, self.shelf.pool.buffer(slot), change)
+                update.check(chunk, self.cache.pool.buffer(slot), change)
                 changes[chunk] = change
                 self.accept(active_set, chunk, slot, change)
             tick(1 - sum(map(len, rounds.stretches)) / len(order))
         return changes
 
     def accept(self, active_set: ActiveSet, chunk: int, slot: int, change: float) -> None:
-        self.shelf.place(chunk, slot)
+        self.cache.place(chunk, slot)
         active_set.record(chunk, change)
         if change:
-            self.shelf.unsaved.add(chunk)
+            self.cache.unsaved.add(chunk)

@@ -12,6 +12,8 @@ _ROUND_SECONDS, _ROUND_BYTES = 2e-3, 2**22  # for one thread: long enough to hid
 _PASS_SECONDS = 0.05  # a commit, or a turn of a cluster's scheduler
 _LEAST_REPEATS, _MOST_REPEATS = 2, 64
 _READS_PER_WRITE = 1.5
+_TRANSFER_SHARE = 0.25  # of the slots; more would hide more of the disk's time, but small windows take more passes
+_ROOMY = 8  # times what one chunk reads; a smaller window cannot spare any slots
 
 
 @dataclass(frozen=True)
@@ -22,9 +24,19 @@ class Schedule:
     repeats: int  # the most sweeps of a window each time it is loaded
 
     @property
+    def private_slots(self) -> int:
+        """For the copies that the threads update."""
+        return self.threads * self.batch
+
+    @property
     def capacity(self) -> int:
-        """Chunks that can be held, beside the threads' private copies."""
-        return self.slots - self.threads * self.batch
+        """Chunks that a window may hold."""
+        return self.slots - self.private_slots
+
+    def window_chunks(self, most_reads: int) -> int:
+        """A roomy cache keeps some slots back, for the last window's writes and the next one's reads."""
+        is_roomy = self.capacity >= _ROOMY * most_reads
+        return self.capacity - int(_TRANSFER_SHARE * self.capacity) if is_roomy else self.capacity
 
 
 def plan_sweeps(work: Workload, plan_inputs: PlanInputs) -> Plan:
@@ -46,7 +58,8 @@ def plan_sweeps(work: Workload, plan_inputs: PlanInputs) -> Plan:
     sweep_seconds = nodes * work.node_seconds / (threads * min(resources.workers, count))
     disk_seconds = plan_inputs.disk_speed.seconds(_READS_PER_WRITE * grid_bytes, grid_bytes)
     moving = disk_seconds / resources.workers + _PASS_SECONDS
-    repeats = min(max(round(2 * moving / sweep_seconds), _LEAST_REPEATS), _MOST_REPEATS)
+    most_repeats = min(_MOST_REPEATS, plan_inputs.longest_pass / sweep_seconds)
+    repeats = max(_LEAST_REPEATS, round(min(2 * moving / sweep_seconds, most_repeats)))
     schedule = Schedule(min(available, count + threads * batch), threads, batch, repeats)
     sweeps = min(work.likely_sweeps, work.most_sweeps)
     passes = -(-2 * sweeps // repeats) if streamed else 0  # a window's sweeps do about half as much good

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bigdp.engine.sweeps.active_set import ActiveSet
-from bigdp.engine.sweeps.shelf import Shelf
+from bigdp.engine.sweeps.cache import SweepCache
 from bigdp.engine.sweeps.work import Update
 from bigdp.engine.thread_pool import Batch, ThreadPool
 from bigdp.kernels.sweeps.stretch import END, NEXT, SLOTS, SWEPT, compiled_advance
@@ -15,11 +15,11 @@ class Rounds:
     """`stretches` are what is left for each thread, as places in the order."""
 
     def __init__(
-        self, shelf: Shelf, update: Update, active_set: ActiveSet, order: Sequence[int], backwards: int, threads: int,
-        batch: int,
+        self, cache: SweepCache, update: Update, active_set: ActiveSet, order: Sequence[int], backwards: int,
+        threads: int, batch: int,
     ) -> None:  # fmt: skip
-        self._shelf, self._activity, self._threads, self._batch = shelf, active_set, threads, batch
-        self.stretches, count = [range(len(order))], shelf.chunking.count
+        self._cache, self._activity, self._threads, self._batch = cache, active_set, threads, batch
+        self.stretches, count = [range(len(order))], cache.chunking.count
         self._rows = np.zeros((threads, SLOTS + batch), np.int64)
         self._taken, self._changes = np.zeros((threads, batch), np.int64), np.zeros((threads, batch))
         self._addresses, self._moved = np.zeros((threads, count), np.int64), np.zeros((threads, count))
@@ -28,25 +28,25 @@ class Rounds:
             self._rows, np.array(order, np.int64), self._taken, self._changes, np.array(reads, np.int64),
             self._addresses, self._moved, active_set.seen, np.array([active_set.quiet, active_set.loud], float),
         )  # fmt: skip
-        numbers = count, batch, shelf.chunking.nbytes, backwards
+        numbers = count, batch, cache.chunking.nbytes, backwards
         self._frame = np.array([*(array.ctypes.data for array in self._arrays), *update.kernel(), *numbers], np.int64)
 
     def run(self, thread_pool: ThreadPool) -> list[tuple[int, int, float]]:
         """One round. For each chunk that was due: its number, the slot of its new values, and its change."""
         self._share_out()
-        shelf = self._shelf
-        slots = [[shelf.free.pop() for _ in range(self._batch)] for _ in self.stretches]
+        cache = self._cache
+        slots = [[cache.free.pop() for _ in range(self._batch)] for _ in self.stretches]
         for row, stretch, own in zip(self._rows, self.stretches, slots):
             row[NEXT], row[END], row[SWEPT] = stretch.start, stretch.stop, 0
-            row[SLOTS:] = [shelf.address(slot) for slot in own]
-        self._addresses[:], self._moved[:] = shelf.addresses, self._activity.moved
+            row[SLOTS:] = [cache.pool.address(slot) for slot in own]
+        self._addresses[:], self._moved[:] = cache.addresses(), self._activity.moved
         thread_pool.run([Batch(compiled_advance(), self._frame.ctypes.data, list(range(len(slots))))])
         rows = self._rows[: len(slots)].tolist()
         self.stretches = [range(row[NEXT], row[END]) for row in rows if row[NEXT] < row[END]]
         done: list[tuple[int, int, float]] = []
         for row, own, chunks, changes in zip(rows, slots, self._taken.tolist(), self._changes.tolist()):
             done += zip(chunks, own[: row[SWEPT]], changes)
-            shelf.free += own[row[SWEPT] :]
+            cache.free += own[row[SWEPT] :]
         return done
 
     def _share_out(self) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 from bigdp.engine.context import RunContext
 from bigdp.engine.plan import Plan
 from bigdp.engine.sweeps.grids import Clustered, Resident, Streamed, SweptGrid
+from bigdp.engine.sweeps.planner import Schedule
 from bigdp.engine.sweeps.work import Rewrite, Update
 from bigdp.errors import ConvergenceWarning, warn
 from bigdp.store.record import SolverState
@@ -24,9 +25,9 @@ class Sweeper:
         self._context, self._plan, self.mark = context, plan, context.mark
         self._likely, self._shown, self._is_surveyed = likely_sweeps, 0, False
         self._grid: SweptGrid = (
-            Clustered(context, plan.schedule, plan.workers)
+            Clustered(context, plan.schedule_as(Schedule), plan.workers)
             if context.cluster
-            else (Streamed if plan.streamed else Resident)(context, plan.schedule)
+            else (Streamed if plan.streamed else Resident)(context, plan.schedule_as(Schedule))
         )
 
     def close(self) -> None:

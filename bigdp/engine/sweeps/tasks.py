@@ -6,16 +6,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bigdp.engine.chunk_cache import Tick
 from bigdp.engine.sweeps.active_set import ActiveSet
+from bigdp.engine.sweeps.cache import SweepCache
 from bigdp.engine.sweeps.parallel_sweep import ParallelSweep
 from bigdp.engine.sweeps.planner import Schedule
-from bigdp.engine.sweeps.shelf import Shelf
-from bigdp.engine.sweeps.windows import Outcome, sweep_window
+from bigdp.engine.sweeps.windows import sweep_window
 from bigdp.engine.sweeps.work import Rewrite, Update
-from bigdp.engine.tasks import Tick
 from bigdp.store.chunks import ChunkFiles
 
 _prepared: dict[str, Update] = {}  # the latest alone, so that its tables are filled once and not for every task
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one window: the change in each chunk that was swept, and the checksums of those that were written."""
+
+    changes: dict[int, float]
+    checksums: dict[int, int]
 
 
 @dataclass(frozen=True)
@@ -28,9 +36,9 @@ class Site:
 
     @contextmanager
     def team(self) -> Iterator[ParallelSweep]:
-        shelf = Shelf(self.files.chunking, self.schedule.slots, self.files)
-        shelf.checksums[:] = self.checksums
-        with closing(ParallelSweep(shelf, self.schedule.threads, self.schedule.batch)) as team:
+        cache = SweepCache(self.files.chunking, self.schedule.slots, self.files, self.schedule.threads)
+        cache.checksums[:] = self.checksums
+        with closing(ParallelSweep(cache, self.schedule.threads, self.schedule.batch)) as team:
             yield team
 
 
@@ -50,7 +58,8 @@ def survey(site: Site, key: str, update: Update, chunks: range, tick: Tick) -> l
 def rewrite(site: Site, change: Rewrite, read: bool, chunks: range, tick: Tick) -> dict[int, int]:
     with site.team() as team:
         team.rewrite(change, chunks, tick, read=read)
-        return team.shelf.save(tick)
+        team.cache.save()
+        return team.cache.flush(tick)
 
 
 def largest_value(site: Site, chunks: range, tick: Tick) -> float:
@@ -66,5 +75,6 @@ def sweep(
     window, reads = item
     active_set = active_set.with_reads(reads)
     with site.team() as team:
-        outcome = sweep_window(team, site.schedule, _ready(key, update), active_set, window, number, tick)
+        changes = sweep_window(team, site.schedule, _ready(key, update), active_set, window, number, tick)
+        outcome = Outcome(changes, team.cache.flush(tick))
     return outcome, active_set.moved[window], active_set.seen[window]

@@ -1,23 +1,14 @@
 """Windows: runs of chunks that fit in RAM together with all that they read."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
+from bigdp.engine.chunk_cache import Tick
 from bigdp.engine.sweeps.active_set import ActiveSet
 from bigdp.engine.sweeps.parallel_sweep import ParallelSweep
 from bigdp.engine.sweeps.planner import Schedule
-from bigdp.engine.sweeps.shelf import Tick
 from bigdp.engine.sweeps.work import Update, direction, in_order
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """Of one window. `changes` has an entry for each chunk that was swept: the sum over its repeats."""
-
-    changes: dict[int, float]
-    checksums: dict[int, int]
 
 
 def cut_windows(active_set: ActiveSet, count: int, capacity: int, longest: int) -> list[range]:
@@ -32,55 +23,64 @@ def cut_windows(active_set: ActiveSet, count: int, capacity: int, longest: int) 
     return [range(start, stop) for start, stop in zip(starts, [*starts[1:], count])]
 
 
-def sweep_window(
-    team: ParallelSweep,
-    schedule: Schedule,
-    update: Update,
-    active_set: ActiveSet,
-    window: range,
-    number: int,
-    tick: Tick,
-) -> Outcome:
-    """Load a window, sweep it until it settles or has had its repeats, and write what changed."""
-    shelf, changes = team.shelf, dict[int, float]()
-    needed = np.zeros(shelf.chunking.count, bool)
+def chunks_read(active_set: ActiveSet, window: range) -> list[int]:
+    needed = np.zeros(len(active_set.moved), bool)
     for chunk in window:
         needed[active_set.reads(chunk)] = True
-    if np.count_nonzero(needed) > schedule.capacity:
-        return Outcome({window[0]: _sweep_far(team, update, active_set, window[0], tick)}, shelf.save(tick))
-    shelf.hold(np.flatnonzero(needed).tolist(), tick, spare=schedule.slots - schedule.capacity)
+    return list(np.flatnonzero(needed).tolist())
+
+
+def sweep_window(
+    team: ParallelSweep, schedule: Schedule, update: Update, active_set: ActiveSet, window: range, number: int,
+    tick: Tick, upcoming: range = range(0),
+) -> dict[int, float]:  # fmt: skip
+    """Load a window, sweep it until it settles or has had its repeats, and begin to write what changed.
+
+    Meanwhile the `upcoming` window is read into any slots to spare. Returns each swept chunk's summed change.
+    """
+    cache = team.cache
+    needed = chunks_read(active_set, window)
+    if len(needed) > schedule.capacity:
+        change = _sweep_far(team, update, active_set, window[0], tick)
+        cache.save()
+        return {window[0]: change}
+    cache.hold(needed, tick, spare=schedule.private_slots)
+    needed_next = chunks_read(active_set, upcoming)
+    changes: dict[int, float] = {}
     for repeat in range(schedule.repeats):
-        backwards = direction(number + repeat, len(shelf.chunking.shape))
-        order = in_order(window, shelf.chunking.counts, backwards)
+        cache.prefetch(needed_next, needed, schedule.private_slots, tick)
+        backwards = direction(number + repeat, len(cache.chunking.shape))
+        order = in_order(window, cache.chunking.counts, backwards)
         swept = team.sweep(update, active_set, order, backwards, lambda share: tick())
         for chunk, change in swept.items():
             changes[chunk] = changes.get(chunk, 0.0) + change
         if not swept:
             break
-    return Outcome(changes, shelf.save(tick))
+    cache.save()
+    return changes
 
 
 def _sweep_far(team: ParallelSweep, update: Update, active_set: ActiveSet, chunk: int, tick: Tick) -> float:
     """Half of the slots are lent to the update, and what the chunk reads goes through the others."""
-    shelf, reads = team.shelf, active_set.reads(chunk).tolist()
-    spare = (shelf.pool.slots - 3) // 2
-    group = shelf.pool.slots - 3 - spare
-    shelf.hold([chunk], tick, spare=2 + spare)
-    new, zeros, *lent = (shelf.free.pop() for _ in range(2 + spare))
-    shelf.pool.buffer(zeros)[:] = 0
+    cache, reads = team.cache, active_set.reads(chunk).tolist()
+    spare = (cache.pool.slots - 3) // 2
+    group = cache.pool.slots - 3 - spare
+    cache.hold([chunk], tick, spare=2 + spare)
+    new, zeros, *lent = (cache.free.pop() for _ in range(2 + spare))
+    cache.pool.buffer(zeros)[:] = 0
 
     def visit() -> Iterator[np.ndarray]:
         for start in range(0, len(reads), group):
             present = reads[start : start + group]
-            shelf.hold(list({chunk, *present}), tick)
-            addresses = np.full(shelf.chunking.count, shelf.address(zeros))
-            addresses[present] = shelf.addresses[present]
+            cache.hold(list({chunk, *present}), tick)
+            addresses = np.full(cache.chunking.count, cache.pool.address(zeros))
+            addresses[present] = cache.addresses()[present]
             yield addresses
             tick()
 
     active_set.begin(chunk)
-    buffers = [shelf.pool.buffer(slot) for slot in lent]
-    change = update.sweep_far(chunk, visit, shelf.buffer(chunk), shelf.pool.buffer(new), buffers)
+    buffers = [cache.pool.buffer(slot) for slot in lent]
+    change = update.sweep_far(chunk, visit, cache.buffer(chunk), cache.pool.buffer(new), buffers)
     team.accept(active_set, chunk, new, change)
-    shelf.free += [zeros, *lent]
+    cache.free += [zeros, *lent]
     return change
