@@ -7,8 +7,10 @@ import re
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import psutil
 
@@ -29,6 +31,18 @@ def problem(config: str, shape: Any = None, scheme: str | None = None, steps: in
         loaded.times = 1000.0
         loaded.times = (steps - 0.5) * 1000 / bigdp.plan(loaded, memory="1PB").steps
     return loaded
+
+
+def compile_for(problem: Any, store: Path | None = None) -> None:
+    """Fill the caches of kernels and imports by a solve that is given up at its first step."""
+    import bigdp
+    from bigdp.engine.thread_pool import ThreadPool
+
+    class Compiled(Exception):
+        pass
+
+    with mock.patch.object(ThreadPool, "run", side_effect=Compiled), suppress(Compiled):
+        bigdp.solve(problem, store=store, progress=False)
 
 
 def peak_memory() -> int:
