@@ -11,6 +11,7 @@ from bigdp.kernels.symbols import CENTRE, VALUE
 from bigdp.kernels.tables import SPAN
 from bigdp.methods.reachability.split.coupled import CoupledUpdate
 from bigdp.methods.reachability.split.shift import ShiftUpdate
+from bigdp.methods.reachability.split.vertices import VertexUpdate, vertices_of
 from bigdp.model.game import Game
 from bigdp.model.grid import Grid
 from bigdp.symbolic.expr import CONDITIONS, ONE, ZERO, Expr, substitute, symbols, total, walk
@@ -41,7 +42,7 @@ class Splitting:
     remainder: Expr
 
 
-def split_hamiltonian(game: Game, grid: Grid) -> Splitting:
+def split_hamiltonian(game: Game, grid: Grid, has_walls: bool = False) -> Splitting:
     """An axis on which nothing moves is in no group."""
     slopes = symbols("p", grid.ndim)
     terms = linear_terms(game.hamiltonian, {slope.value for slope in slopes})
@@ -50,7 +51,7 @@ def split_hamiltonian(game: Game, grid: Grid) -> Splitting:
     groups = []
     for axes in _connected(list(axes_in.values())):
         own = {atom: weight for atom, weight in terms.items() if not axes_in[atom].isdisjoint(axes)}
-        groups.append(_group(own, axes, game, grid))
+        groups.append(_group(own, axes, game, grid, has_walls))
     return Splitting(tuple(groups), remainder)
 
 
@@ -63,11 +64,13 @@ def _connected(sets: Sequence[set[int]]) -> list[tuple[int, ...]]:
     return sorted(tuple(sorted(union)) for union in unions)
 
 
-def _group(terms: Terms, axes: tuple[int, ...], game: Game, grid: Grid) -> Group:
+def _group(terms: Terms, axes: tuple[int, ...], game: Game, grid: Grid, has_walls: bool) -> Group:
     hamiltonian = total(weight * atom for atom, weight in terms.items())
     is_transport = _is_homogeneous(hamiltonian, {f"p{axis}" for axis in axes}) and VALUE not in hamiltonian.symbols
     if len(axes) == 1 and is_transport:
         return ShiftUpdate(terms, axes[0], grid)
+    if has_walls and is_transport and (vertices := vertices_of(terms, grid)):
+        return VertexUpdate(vertices, terms, axes, game.speeds, grid)
     return CoupledUpdate(terms, axes, game.speeds, grid, is_transport)
 
 

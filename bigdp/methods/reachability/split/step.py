@@ -26,7 +26,7 @@ class SplitStep:
 
     def __init__(self, problem: TracedReachability, fields: Mapping[str, Expr], is_compared: bool = False) -> None:
         self._problem, self._fields = problem, fields
-        splitting = split_hamiltonian(problem.game, problem.grid)
+        splitting = split_hamiltonian(problem.game, problem.grid, "wall" in problem.settings.edges)
         self._groups = splitting.groups
         self._source = splitting.remainder + problem.source
         # As the order is reversed every other step, the values settle into a cycle of two. A test of convergence must
