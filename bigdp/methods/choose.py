@@ -24,10 +24,14 @@ def method_for(problem: TracedProblem) -> Method:
         from bigdp.methods.reachability.method import ReachabilityMethod
 
         return ReachabilityMethod(problem)
-    if isinstance(problem, TracedTimeToReach):
-        from bigdp.methods.time_to_reach.method import TimeToReachMethod
+    if isinstance(problem, TracedTimeToReach) and problem.marches:
+        from bigdp.methods.time_to_reach.march import MarchingMethod
 
-        return TimeToReachMethod(problem)
+        return MarchingMethod(problem)
+    if isinstance(problem, TracedTimeToReach):
+        from bigdp.methods.time_to_reach.sweeping import SweepingMethod
+
+        return SweepingMethod(problem)
     if isinstance(problem, TracedValueIteration):
         from bigdp.methods.value_iteration.method import ValueIterationMethod
 

@@ -1,20 +1,26 @@
 """The minimum-time problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from bigdp.errors import InputError
 from bigdp.model import checks
+from bigdp.model.domains import state_domain
 from bigdp.model.fields import Field, bind_field, check_field
 from bigdp.model.fingerprint import field_digest, system_digests
 from bigdp.model.game import Game, derive_game
 from bigdp.model.grid import Grid
+from bigdp.model.marching import MarchSurvey
 from bigdp.model.problem import Problem, TracedProblem, check_grid
 from bigdp.model.settings import Settings
 from bigdp.model.system import System, TracedSystem, check_system, trace_system
 from bigdp.symbolic.expr import TIME, Expr, as_expr
 
-SCHEMES = ("upwind", "lax_friedrichs")
+MARCH, UPWIND = "march", "upwind"
+SCHEMES = (MARCH, UPWIND, "lax_friedrichs")
+_ITERATIONS = 10_000  # the default limit
+_STEPS_PER_NODE = 200  # of the longest axis: a march's limit grows with the grid, as its steps shrink
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,14 +39,18 @@ class TimeToReach(Problem):
 
     obstacle: a field; paths may not enter it.
     horizon: times past this are inf.
-    tolerance: stop once the remaining error is this share of the time to cross the grid, and no time changes by this.
-    max_iterations: give up, with a warning, after this many sweeps.
-    scheme: "upwind", or "lax_friedrichs", which smears more.
+    tolerance: sweeps stop once the remaining error is this share of the time to cross the grid, and no time changes
+        by this much. A march sets each time once, so it meets any tolerance.
+    max_iterations: give up, with a warning, after this many steps or sweeps. By default 10,000, or more for a
+        march on a fine grid.
+    scheme: "march" follows the front of a tube. "upwind" and "lax_friedrichs" sweep, in less memory and with more
+        error. By default it marches, unless the problem does not allow that, as a target of one node does not.
     """
 
     def __init__(
         self, system: System, grid: Grid, target: Any, *, obstacle: Any = None, horizon: float | None = None,
-        tolerance: float = 1e-4, max_iterations: int = 10_000, scheme: str = "upwind", dtype: Any = "float32",
+        tolerance: float = 1e-4, max_iterations: int | None = None, scheme: str | None = None,
+        dtype: Any = "float32",
     ) -> None:  # fmt: skip
         self.system = system
         self.grid = grid
@@ -49,17 +59,30 @@ class TimeToReach(Problem):
         self.horizon = horizon
         self.tolerance = tolerance
         self.max_iterations = max_iterations
-        self.scheme = scheme
+        self._named_scheme = scheme
         self.dtype = dtype
         self._check()
+
+    @property
+    def scheme(self) -> str:
+        return MARCH if self._named_scheme is None else self._named_scheme
+
+    @scheme.setter
+    def scheme(self, scheme: str | None) -> None:
+        self._named_scheme = scheme
+
+    def former_defaults(self) -> dict[str, Any]:
+        return {"scheme": UPWIND} if self._named_scheme is None else {}
 
     def _check(self) -> None:
         check_system(self.system)
         check_grid(self.grid)
         self.horizon = None if self.horizon is None else checks.number(self.horizon, "horizon", above=0)
         self.tolerance = checks.number(self.tolerance, "tolerance", above=0)
-        self.max_iterations = checks.whole(self.max_iterations, "max_iterations")
-        self.scheme = checks.choice(self.scheme, "scheme", SCHEMES)
+        if self.max_iterations is not None:
+            self.max_iterations = checks.whole(self.max_iterations, "max_iterations")
+        if self._named_scheme is not None:
+            self._named_scheme = checks.choice(self._named_scheme, "scheme", SCHEMES)
         self.dtype = checks.dtype(self.dtype)
         for name, field in self._given_fields().items():
             check_field(field, self.grid, name)
@@ -69,23 +92,38 @@ class TimeToReach(Problem):
 
     def traced(self) -> "TracedTimeToReach":
         self._check()
-        system = trace_system(self.system, self.grid.ndim)
-        fields = {name: bind_field(field, self.grid, name) for name, field in self._given_fields().items()}
+        system = trace_system(self.system, self.grid.ndim, state_domain(self.grid))
+        given = self._given_fields()
+        fields = {name: bind_field(field, self.grid, name, timeless=True) for name, field in given.items()}
         _refuse_time(system, fields)
-        return TracedTimeToReach(
+        traced = TracedTimeToReach(
             kind="time_to_reach",
             name=system.name,
             grid=self.grid,
             dtype=self.dtype,
             times=None,
-            settings=TimeToReachSettings.of(self),
+            settings=self._settings(self.scheme),
             fields=fields,
             system=system,
             game=derive_game(system, self.grid, goal="reach"),
         )
+        reason = self._reason_to_sweep(traced.survey)
+        return replace(traced, settings=self._settings(UPWIND), why_swept=reason) if reason else traced
+
+    def _settings(self, scheme: str) -> TimeToReachSettings:
+        steps = _STEPS_PER_NODE * max(self.grid.shape) if scheme == MARCH else 0
+        limit = self.max_iterations or max(_ITERATIONS, steps)
+        return TimeToReachSettings.of(self, scheme=scheme, max_iterations=limit)
+
+    def _reason_to_sweep(self, survey: MarchSurvey) -> str | None:
+        if self._named_scheme is None:
+            return survey.hindrance() or survey.drawback()
+        if self._named_scheme == MARCH and (hindrance := survey.hindrance()):
+            raise InputError(f"scheme is {MARCH!r}, which cannot work here: {hindrance}. Mend that, or use {UPWIND!r}.")
+        return None
 
     def __repr__(self) -> str:
-        recorded = TimeToReachSettings.of(self).recorded()
+        recorded = self._settings(self.scheme).recorded()
         settings = ", ".join(f"{name}={checks.shown(value)}" for name, value in recorded.items())
         return f"TimeToReach({type(self.system).__name__}, shape={self.grid.shape}, {settings})"
 
@@ -95,6 +133,16 @@ class TracedTimeToReach(TracedProblem):
     settings: TimeToReachSettings
     system: TracedSystem
     game: Game
+    why_swept: str | None = None  # if no scheme was named, and marching would not do
+
+    @cached_property
+    def survey(self) -> MarchSurvey:
+        return MarchSurvey(self.fields, self.game, self.grid)
+
+    @property
+    def marches(self) -> bool:
+        """A copy of the problem on a coarser grid may have to be swept, though its scheme says otherwise."""
+        return self.settings.scheme == MARCH and not self.survey.hindrance()
 
     def digests(self) -> dict[str, str]:
         return system_digests(self.system) | {name: field_digest(field) for name, field in self.fields.items()}

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigdp.errors import warn
 from bigdp.model.problem import TracedProblem
-from bigdp.model.time_to_reach import TracedTimeToReach
+from bigdp.model.time_to_reach import MARCH, TracedTimeToReach
 from bigdp.results.feedback import FeedbackPolicy
 from bigdp.results.motion import Motion
 from bigdp.results.nodes import MAPPED_BYTES
@@ -27,7 +27,7 @@ def warn_of_false_times(answer: Answer, problem: TracedProblem, spare_memory: in
     """Nothing is checked if reading the answer could take more than the spare memory."""
     if not isinstance(problem, TracedTimeToReach) or not answer.mark.converged:
         return
-    can_scatter = problem.grid.ndim > 1
+    can_scatter = problem.grid.ndim > 1 and problem.settings.scheme != MARCH
     if not can_scatter or spare_memory < min(answer.header.chunking.grid_bytes, MAPPED_BYTES):
         return
     source = Source(answer, problem)

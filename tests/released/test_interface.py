@@ -14,7 +14,11 @@ from bigdp.cli.config import load
 
 RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
 # Stores that were made with the old defaults still resume; test_stores.py checks that.
-CHANGED_DEFAULTS = {"bigdp.Reachability": {"scheme", "cfl"}, "bigdp.TimeToReach": {"scheme"}}
+CHANGED_DEFAULTS = {
+    "bigdp.Reachability": {"scheme", "cfl"},
+    "bigdp.TimeToReach": {"scheme", "max_iterations"},
+    "bigdp.ValueIteration": {"max_iterations"},
+}
 
 
 @pytest.fixture(scope="module")

@@ -1,3 +1,7 @@
+"""The sweeping schemes for a time to reach."""
+
+from functools import partial
+
 import numpy as np
 import pytest
 from sweep_models import DoubleIntegrator, Rover, Spring, Walker, maze, mesh, values
@@ -8,6 +12,7 @@ from bigdp import shapes
 PLANE = bigdp.Grid([-2, -2], [2, 2], 241)
 SMALL = bigdp.Grid([-2, -2], [2, 2], 61)
 DISC = shapes.ball([0, 0], 0.5)
+swept = partial(bigdp.TimeToReach, scheme="upwind")
 
 
 def drifting_time(grid, wind=0.0, speed=1.0, radius=0.5):
@@ -27,25 +32,21 @@ def assert_close(found, exact, share=0.03):
 
 @pytest.mark.parametrize("wind, gust", [(0, 0), (0.5, 0), (0, 0.5)])
 def test_a_walker_matches_the_exact_times(wind, gust):
-    assert_close(values(bigdp.TimeToReach(Walker(2, wind, gust), PLANE, DISC)), drifting_time(PLANE, wind, 1 - gust))
+    assert_close(values(swept(Walker(2, wind, gust), PLANE, DISC)), drifting_time(PLANE, wind, 1 - gust))
 
 
 @pytest.mark.parametrize("wind", [0, 0.5])
-def test_lax_friedrichs_is_close_but_less_so_than_the_default(wind):
+def test_lax_friedrichs_is_close_but_less_so_than_upwind(wind):
     exact = drifting_time(PLANE, wind)
-    problems = [
-        bigdp.TimeToReach(Walker(2, wind), PLANE, DISC, **given) for given in ({}, {"scheme": "lax_friedrichs"})
-    ]
-    default, smeared = (np.abs(values(problem) - exact).max() for problem in problems)
-    assert default < smeared < 0.03 * exact.max()
+    problems = [swept(Walker(2, wind), PLANE, DISC, **given) for given in ({}, {"scheme": "lax_friedrichs"})]
+    upwind, smeared = (np.abs(values(problem) - exact).max() for problem in problems)
+    assert upwind < smeared < 0.03 * exact.max()
 
 
 def test_paths_go_round_a_disc_and_nothing_leaks_from_it():
     x, y = mesh(PLANE)
     goal, radius = 1.4, 0.6
-    found = values(
-        bigdp.TimeToReach(Walker(), PLANE, shapes.ball([goal, 0], 0.3), obstacle=shapes.ball([0, 0], radius))
-    )
+    found = values(swept(Walker(), PLANE, shapes.ball([goal, 0], 0.3), obstacle=shapes.ball([0, 0], radius)))
     distance = np.hypot(x, y)
     assert np.isposinf(found[distance < radius - 1e-9]).all()
     far = np.maximum(distance, radius)
@@ -59,20 +60,20 @@ def test_paths_go_round_a_disc_and_nothing_leaks_from_it():
 
 def test_times_that_only_scatter_gives_are_doubted():
     with pytest.warns(bigdp.BigdpWarning, match="longest times are doubtful"):
-        values(bigdp.TimeToReach(Spring(), bigdp.Grid([-2, -2], [2, 2], 31), shapes.above(0, 1), scheme="upwind"))
+        values(swept(Spring(), bigdp.Grid([-2, -2], [2, 2], 31), shapes.above(0, 1)))
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("scheme", ["upwind", "lax_friedrichs"])
 def test_a_path_cannot_push_against_a_constraint(scheme):
     grid = bigdp.Grid([0, 0], [1.25, 1.25], 51)
-    found = values(bigdp.TimeToReach(Rover(), grid, shapes.above(0, 1), scheme=scheme))
+    found = values(swept(Rover(), grid, shapes.above(0, 1), scheme=scheme))
     np.testing.assert_allclose(found[0, :21], 11 - 10 * grid.axes[1][:21], rtol=0.05)
 
 
 def test_times_scale_with_the_system_and_end_at_the_horizon():
     def times(pace, **settings):
-        return pace * values(bigdp.TimeToReach(DoubleIntegrator(pace), SMALL, DISC, scheme="upwind", **settings))
+        return pace * values(swept(DoubleIntegrator(pace), SMALL, DISC, **settings))
 
     usual = times(1)
     np.testing.assert_allclose(times(1e5), usual, rtol=1e-3)
@@ -86,7 +87,7 @@ def test_the_double_integrator_converges_and_cannot_stop_short_of_a_wall():
         x, v = mesh(grid)
         sign = np.where(x > -v * abs(v) / 2, 1, -1)
         exact = sign * v + np.sqrt(np.abs(4 * sign * x + 2 * v * v)) - 1
-        found, stop = values(bigdp.TimeToReach(DoubleIntegrator(), grid, exact)), np.abs(x + v * abs(v) / 2)
+        found, stop = values(swept(DoubleIntegrator(), grid, exact)), np.abs(x + v * abs(v) / 2)
         assert np.isposinf(found[stop > 2.1]).all()
         errors.append(np.abs(found - np.maximum(exact, 0))[stop < 1.9].mean())
     assert errors[2] < 0.7 * errors[1] < 0.5 * errors[0] and errors[2] < 0.04
@@ -102,7 +103,7 @@ def test_the_dubins_car_converges_to_the_arrival_times_of_a_reachable_tube():
     arrives = inside[-1] & ~inside[0]
     arrival, errors = times[inside.argmax(axis=0)][arrives] - 0.025, []
     for finer in (1, 3):
-        found = values(bigdp.TimeToReach(car, grid(finer), target))[::finer, ::finer, ::finer][15:46, 15:46]
+        found = values(swept(car, grid(finer), target))[::finer, ::finer, ::finer][15:46, 15:46]
         assert np.isfinite(found[arrives]).all() and np.median(found[~inside[-1]]) > 4
         errors.append(np.median(np.abs(found[arrives] - arrival)))
     assert errors[1] < min(0.15, errors[0] / 2)
@@ -112,29 +113,29 @@ def test_the_dubins_car_converges_to_the_arrival_times_of_a_reachable_tube():
 def test_what_cannot_be_reached_is_infinite(scheme):
     x, y = mesh(SMALL)
     ring = shapes.ball([0, 0], 1.3) & ~shapes.ball([0, 0], 1.1)
-    found = values(bigdp.TimeToReach(Walker(), SMALL, DISC, obstacle=ring, scheme=scheme))
+    found = values(swept(Walker(), SMALL, DISC, obstacle=ring, scheme=scheme))
     assert np.isposinf(found[np.hypot(x, y) > 1.11]).all() and found[np.hypot(x, y) < 1.09].max() < 0.7
 
-    found, exact = values(bigdp.TimeToReach(Walker(wind=2), PLANE, DISC, scheme=scheme)), drifting_time(PLANE, 2)
+    found, exact = values(swept(Walker(wind=2), PLANE, DISC, scheme=scheme)), drifting_time(PLANE, 2)
     assert np.isfinite(found[np.isfinite(exact)]).all()
     assert np.isposinf(found[np.isinf(drifting_time(PLANE, 2, radius=0.555))]).all()
 
-    found = values(bigdp.TimeToReach(Walker(gust=1.05), SMALL, DISC, scheme=scheme))
+    found = values(swept(Walker(gust=1.05), SMALL, DISC, scheme=scheme))
     assert np.isposinf(found[np.hypot(x, y) > 0.51]).all()
 
 
 def test_an_obstacle_wins_over_the_target_and_arrays_equal_shapes():
     x, y = mesh(SMALL)
-    found = values(bigdp.TimeToReach(Walker(), SMALL, DISC, obstacle=shapes.above(0, 0.25)))
+    found = values(swept(Walker(), SMALL, DISC, obstacle=shapes.above(0, 0.25)))
     assert np.isposinf(found[x > 0.25]).all() and np.isfinite(found[x < 0.25]).all()
-    arrays = bigdp.TimeToReach(Walker(), SMALL, np.sqrt(x * x + y * y) - 0.5, obstacle=0.25 - x[:, :1])
+    arrays = swept(Walker(), SMALL, np.sqrt(x * x + y * y) - 0.5, obstacle=0.25 - x[:, :1])
     np.testing.assert_array_equal(values(arrays), found)
 
 
 @pytest.mark.parametrize("count", [50, 300_000])
 def test_a_periodic_axis_wraps(count):
     grid = bigdp.Grid([0], [10], count, periodic=[0])
-    found = values(bigdp.TimeToReach(Walker(1, wind=0.5), grid, shapes.box([0.999999], [2.000001]), dtype="float64"))
+    found = values(swept(Walker(1, wind=0.5), grid, shapes.box([0.999999], [2.000001]), dtype="float64"))
     x = grid.axes[0]
     exact = np.where((x >= 1) & (x <= 2), 0, np.minimum((1 - x) % 10 / 1.5, (x - 2) % 10 / 0.5))
     np.testing.assert_allclose(found, exact, atol=1e-3)
@@ -147,7 +148,7 @@ def test_slow_progress_beside_a_fast_spin_still_arrives():
 
     grid = bigdp.Grid([0, 0], [2, 1], [41, 16], periodic=[1])
     settings = {"tolerance": 1e-7, "dtype": "float64", "max_iterations": 50_000}  # a sweep makes one turn
-    found = values(bigdp.TimeToReach(Drill(), grid, shapes.below(0, 0), **settings))
+    found = values(swept(Drill(), grid, shapes.below(0, 0), **settings))
     np.testing.assert_allclose(found, mesh(grid)[0], rtol=1e-3)
 
 
@@ -164,18 +165,18 @@ class FeedbackPolicy(bigdp.System):
 
 
 def test_hand_written_optima_and_finite_sets():
-    walking = values(bigdp.TimeToReach(Walker(), SMALL, DISC))
-    np.testing.assert_allclose(values(bigdp.TimeToReach(FeedbackPolicy(), SMALL, DISC)), walking, atol=2e-3)
+    walking = values(swept(Walker(), SMALL, DISC))
+    np.testing.assert_allclose(values(swept(FeedbackPolicy(), SMALL, DISC)), walking, atol=2e-3)
     taxi, (x, y) = Walker(), mesh(SMALL)
     taxi.controls = bigdp.Finite([[1, 0], [-1, 0], [0, 1], [0, -1]])
-    found = values(bigdp.TimeToReach(taxi, SMALL, shapes.ball([0, 0], 0.01)))
+    found = values(swept(taxi, SMALL, shapes.ball([0, 0], 0.01)))
     np.testing.assert_allclose(found, abs(x) + abs(y), atol=1e-4)
 
 
 def test_five_axes_of_unequal_length():
     grid, system = bigdp.Grid([-1] * 5, [1] * 5, [9, 5, 7, 3, 5]), Walker(5)
     system.controls = bigdp.Finite(np.vstack([np.eye(5), -np.eye(5)]))
-    found = values(bigdp.TimeToReach(system, grid, shapes.ball([0] * 5, 0.01)))
+    found = values(swept(system, grid, shapes.ball([0] * 5, 0.01)))
     np.testing.assert_allclose(found, sum(map(abs, mesh(grid))), atol=1e-4)
 
 
@@ -197,12 +198,12 @@ def test_time_and_nan_are_refused():
             return u[0] * np.sqrt(1.9 - x[1]), u[1]
 
     with pytest.raises(bigdp.BigdpError, match="Tide.dynamics depends on the time"):
-        values(bigdp.TimeToReach(Tide(), SMALL, DISC))
+        values(swept(Tide(), SMALL, DISC))
     with pytest.raises(bigdp.BigdpError, match="obstacle depends on the time"):
-        values(bigdp.TimeToReach(Walker(), SMALL, DISC, obstacle=lambda t, x: x[0] - t))
+        values(swept(Walker(), SMALL, DISC, obstacle=lambda t, x: x[0] - t))
     with pytest.raises(bigdp.BigdpError, match="dynamics are NaN.*x0=-2, x1=1.93333"):
-        values(bigdp.TimeToReach(Root(), SMALL, DISC))
+        values(swept(Root(), SMALL, DISC))
     with pytest.raises(bigdp.BigdpError, match="target is NaN.*x0=-2"):
-        values(bigdp.TimeToReach(Walker(), SMALL, lambda x: np.log(x[0] + 1)))
-    fenced = values(bigdp.TimeToReach(Root(), SMALL, DISC, obstacle=shapes.above(1, 1.85)))
+        values(swept(Walker(), SMALL, lambda x: np.log(x[0] + 1)))
+    fenced = values(swept(Root(), SMALL, DISC, obstacle=shapes.above(1, 1.85)))
     assert np.isfinite(fenced[:, :58]).all() and np.isposinf(fenced[:, 58:]).all()

@@ -3,6 +3,7 @@
 import math
 import statistics
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,14 +28,14 @@ _OPERATION_SECONDS = 0.025e-9
 _BLOCK_TEMPORARIES = 16
 
 
-class TimeToReachMethod:
+class SweepingMethod:
     def __init__(self, problem: TracedTimeToReach) -> None:
         self._problem = problem
         self._settings = problem.settings
         self._updates: dict[Chunking, tuple[Lowering, Lowering]] = {}
         cell_time, longest = _cell_time(problem), max(problem.grid.shape)
         self._crossing_time = longest * cell_time
-        is_upwind = self._settings.scheme == "upwind"
+        is_upwind = self._settings.scheme != "lax_friedrichs"
         self._risk = schemes.risk(problem, cell_time)
         self._time = (schemes.upwind_time if is_upwind else schemes.lax_friedrichs_time)(problem, cell_time)
         self._unknown = math.inf if is_upwind else _FAR_CROSSINGS * self._crossing_time
@@ -63,7 +64,9 @@ class TimeToReachMethod:
             most_reads=neighbours,
             fixed_bytes=sum(program.nbytes + 8 * program.row for program in programs) + rewriting,
         )
-        return plan_sweeps(work, plan_inputs)
+        plan = plan_sweeps(work, plan_inputs)
+        reason = self._problem.why_swept
+        return replace(plan, strategy=f"{plan.strategy}, in place of a march, as {reason}") if reason else plan
 
     def run(self, plan: Plan, context: RunContext) -> None:
         problem = self._problem

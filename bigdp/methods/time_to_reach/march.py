@@ -1,0 +1,98 @@
+"""Time to reach as work for the stepping engine: a tube is marched, and each node's time is when it enters."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from bigdp.engine.context import RunContext
+from bigdp.engine.plan import Plan, PlanInputs
+from bigdp.errors import ConvergenceWarning, warn
+from bigdp.methods.reachability.arrival import Front
+from bigdp.methods.reachability.method import ReachabilityMethod
+from bigdp.methods.reachability.split.groups import split_hamiltonian
+from bigdp.methods.reachability.split.step import SplitStep
+from bigdp.methods.time_to_reach.front import FrontTest
+from bigdp.model.edges import DEFAULT_RULE
+from bigdp.model.reachability import SPLIT, ReachabilitySettings, TracedReachability, default_cfl, start_and_postprocess
+from bigdp.model.time_to_reach import TracedTimeToReach
+from bigdp.symbolic.expr import Expr, minimum, substitute, symbol
+
+_LIKELY_CROSSINGS = 1.5  # steps for each node of the longest axis, which is all that a plan can guess
+_LOPSIDED = 4  # a target that rises by this many times its depth in one cell is cut off as high as it is deep
+_LIKE_SCALES = 2  # an obstacle whose slope is within this factor of the target's is taken as it is
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Tube(TracedReachability):
+    """A tube whose walls are as steep as its target's edge."""
+
+    edge_change: float
+
+    @property
+    def cell_change(self) -> float:
+        return self.edge_change
+
+
+class MarchingMethod:
+    def __init__(self, problem: TracedTimeToReach) -> None:
+        self._settings = problem.settings
+        tube = _as_tube(problem)
+        step = tube.settings.cfl / SplitStep(tube, {}, is_compared=True).rate.over(0.0, 0.0)
+        horizon = self._settings.horizon or math.inf
+        test = FrontTest(tube, step, horizon)
+        likely_steps = math.ceil(_LIKELY_CROSSINGS * max(problem.grid.shape))
+        duration = min(horizon, self._settings.max_iterations * step)
+        self._method = ReachabilityMethod(replace(tube, times=(duration,)), Front(test.change(), test, likely_steps))
+
+    def plan(self, plan_inputs: PlanInputs) -> Plan:
+        plan = self._method.plan(plan_inputs)
+        return replace(plan, strategy=f"{plan.strategy}; marching until the front stops")
+
+    def run(self, plan: Plan, context: RunContext) -> None:
+        self._method.run(plan, context)
+        if not context.mark.converged:
+            again = ", and solve again with overwrite" if context.writer else ""
+            warn(
+                f"Time to reach has not converged after {context.mark.steps} steps: the front was still moving at time "
+                f"{context.mark.details['duration']:.4g}, and later times are inf. Raise max_iterations or set a "
+                f"horizon{again}.",
+                ConvergenceWarning,
+            )
+
+
+def _as_tube(problem: TracedTimeToReach) -> TracedReachability:
+    """Its `times` are still to be set. An axis that never moves needs no walls, which would only make it shallow."""
+    survey, grid = problem.survey, problem.grid
+    rules = ("wall" if rate else "flat" for rate in survey.cell_rates)
+    settings = ReachabilitySettings(
+        goal="reach", tube=True, direction="backward", scheme=SPLIT, cfl=default_cfl(SPLIT), tolerance=None,
+        dtype=problem.dtype, arrival=True,
+        edges=tuple(DEFAULT_RULE if wraps else rule for wraps, rule in zip(grid.wraps, rules)),
+    )  # fmt: skip
+    depth, rise = survey.target_depth, survey.edge_change("target")
+    edge_change = min(rise or math.inf, 2 * depth)
+    start, postprocess = start_and_postprocess(problem.fields, tube=True)
+    tube = _Tube(
+        kind="reachability", name=problem.name, grid=grid, dtype=problem.dtype, times=(0.0,), settings=settings,
+        fields=problem.fields, system=problem.system, game=problem.game, start=start, postprocess=postprocess,
+        edge_change=edge_change,
+    )  # fmt: skip
+    # Only the fields' signs are the problem's. The front errs least where the slopes on all its sides are alike.
+    if rise > _LOPSIDED * depth:
+        tube = _with_field_changed(tube, "target", lambda target: minimum(target, depth))
+    if "obstacle" in problem.fields:
+        factor = edge_change / (survey.edge_change("obstacle") or edge_change)
+        if not 1 / _LIKE_SCALES <= factor <= _LIKE_SCALES:
+            tube = _with_field_changed(tube, "obstacle", lambda obstacle: obstacle * factor)
+    if all(group.method != "Lax-Friedrichs" for group in split_hamiltonian(tube.game, grid, has_walls=True).groups):
+        tube = replace(tube, least_wall_slope=1.0)  # with no dissipation to fear, a full slope lets paths slide least
+    return tube.with_walls()
+
+
+def _with_field_changed(tube: _Tube, name: str, change: Callable[[Expr], Expr]) -> _Tube:
+    """An array is changed as it is read."""
+    field = tube.fields[name]
+    if isinstance(field, Expr):
+        return replace(tube, fields=tube.fields | {name: change(field)})
+    start, postprocess = substitute([tube.start, tube.postprocess], {symbol(name): change(symbol(name))})
+    return replace(tube, start=start, postprocess=postprocess)
