@@ -228,6 +228,8 @@ def walk(roots: Iterable[Expr], is_leaf: Callable[[Expr], bool] | None = None) -
 
 def rebuild(original: Expr, args: Sequence[Expr]) -> Expr:
     """`original` with other arguments."""
+    if tuple(args) == original.args:
+        return original
     if original.op == "search" and all(arg.op == "const" for arg in args):
         return const(original.value.evaluate(*(arg.value for arg in args)))
     return make(original.op, *args) if original.op in FUNCTIONS else node(original.op, tuple(args), original.value)

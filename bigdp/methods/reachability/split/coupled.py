@@ -9,7 +9,7 @@ from bigdp.methods.reachability.ranges import sign_of
 from bigdp.methods.reachability.split.limiter import greatest, least, limited
 from bigdp.model.grid import Grid
 from bigdp.model.schemes import differences
-from bigdp.symbolic.expr import ZERO, Expr, make, norm, substitute, summands, symbol, total
+from bigdp.symbolic.expr import ZERO, Expr, make, norm, select, substitute, summands, symbol, total
 from bigdp.symbolic.linear import Terms, linear_terms
 
 HALFWAY = "halfway"  # the predictor's grid
@@ -31,13 +31,29 @@ class _Ball:
 
     def flux(self, sides: Sides, span: Expr) -> Expr:
         """Godunov's: each axis takes the steeper side that helps the player, or none."""
-        squares = []
-        for axis, scale in self.scales.items():
-            left, right = sides[axis]
-            helpful = greatest(-left, right, 0) if self.sign > 0 else greatest(left, -right, 0)
-            scaled = helpful * scale
-            squares.append(scaled * scaled)
-        return make("sqrt", total(squares)) * (self.weight * span)
+        gains = {axis: (-left, right) if self.sign > 0 else (left, -right) for axis, (left, right) in sides.items()}
+        return self._change({axis: greatest(*gains[axis]) for axis in self.scales}, span)
+
+    def sharp_flux(self, span: Expr) -> Expr:
+        """The same with Fromm's slopes: the halfway value's, and the bends of the value before, which are not smeared.
+
+        These hardly damp at all. That suits a ball alone, whose fronts never stand still.
+        """
+        gains = {}
+        for axis in self.scales:
+            before, own, after = differences(differences([tap(axis, offset) for offset in range(-2, 3)]))
+            left, right = tap(axis, -1, HALFWAY), tap(axis, 1, HALFWAY)
+            goes_left = left > right if self.sign > 0 else left < right
+            other = select(goes_left, before, after)
+            half_bend = limited((own + other) * (0.25 / _BOLDNESS), own, other) * _BOLDNESS
+            rise = select(goes_left, left, right) - symbol(HALFWAY) - half_bend
+            gains[axis] = rise if self.sign > 0 else -rise
+        return self._change(gains, span)
+
+    def _change(self, gains: Mapping[int, Expr], span: Expr) -> Expr:
+        """`gains` are what the player wins in a cell along each axis, by going the better way."""
+        scaled = [greatest(gain, 0) * self.scales[axis] for axis, gain in gains.items()]
+        return make("sqrt", total(gain * gain for gain in scaled)) * (self.weight * span)
 
 
 class CoupledUpdate:
@@ -80,8 +96,10 @@ class CoupledUpdate:
         """A first-order value halfway through `SPAN`, and from its slopes, the last."""
         first_order = {axis: (CENTRE - tap(axis, -1), tap(axis, 1) - CENTRE) for axis in self.axes}
         halfway = CENTRE + self._flux(first_order, SPAN * 0.5, CENTRE)
-        corrected = _sharp_sides if self.trend else _damped_sides
-        new = CENTRE + self._flux({axis: corrected(axis) for axis in self.axes}, SPAN, symbol(HALFWAY))
+        if self.trend:
+            new = CENTRE + total(ball.sharp_flux(SPAN) for ball in self._balls)
+        else:
+            new = CENTRE + self._flux({axis: _damped_sides(axis) for axis in self.axes}, SPAN, symbol(HALFWAY))
         return halfway, self._within_neighbours(new) if self.is_transport else new
 
     def _flux(self, sides: Sides, span: Expr, value: Expr) -> Expr:
@@ -115,20 +133,6 @@ def _damped_sides(axis: int) -> tuple[Expr, Expr]:
     third = own * (1 / 3)
     left = rises[1] + limited(third + before * (1 / 6), own, before)
     return left, rises[2] - limited(third + after * (1 / 6), own, after)
-
-
-def _sharp_sides(axis: int) -> tuple[Expr, Expr]:
-    """Fromm's slopes, with the bends of the value before the step, which the predictor has not smeared.
-
-    They hardly damp at all. That suits one player's ball, whose fronts never stand still.
-    """
-    before, own, after = differences(differences([tap(axis, offset) for offset in range(-2, 3)]))
-    left, right = differences([tap(axis, offset, HALFWAY) for offset in (-1, 0, 1)])
-
-    def half_bend(other: Expr) -> Expr:
-        return limited((own + other) * (0.25 / _BOLDNESS), own, other) * _BOLDNESS
-
-    return left + half_bend(before), right - half_bend(after)
 
 
 def _as_ball(atom: Expr, weight: Expr, axes: tuple[int, ...], grid: Grid) -> _Ball | None:
