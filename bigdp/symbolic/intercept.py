@@ -33,7 +33,7 @@ _ORDINARY = frozenset({Traced, TracedArray, np.ndarray, np.float64, float, int, 
 _LRU_CACHE = type(functools.cache(abs))
 _TAKE_FUNCTIONS = frozenset(
     map(id, (map, filter, sorted, min, max, functools.reduce, itertools.starmap, itertools.accumulate, np.piecewise,
-             np.apply_along_axis, np.fromfunction))
+             np.apply_along_axis, np.fromfunction, np.frompyfunc))
 )  # fmt: skip
 
 
@@ -93,6 +93,8 @@ class Interceptor:
             return self._eval
         if function is abs:
             return lambda value: self.operate("abs", (value,))
+        if function is sum:
+            return self._sum
         replaced = self._replaced(function)
         if id(function) in _TAKE_FUNCTIONS:
             return partial(self._with_callbacks, replaced)
@@ -124,6 +126,12 @@ class Interceptor:
         if isinstance(instance, cls):
             self.callee(type(instance).__init__)(instance, *args, **keywords)
         return instance
+
+    def _sum(self, values: Any, /, start: Any = 0) -> Any:
+        terms = list(values)
+        if not any(is_users(_class_attribute(type(term), "__add__")) for term in terms):
+            return sum(terms, start)
+        return functools.reduce(lambda total, term: self.operate("add", (total, term)), terms, start)
 
     def _eval(self, source: Any, names: Any = None, local_names: Any = None) -> Any:
         if names is None:
@@ -221,17 +229,19 @@ def _class_attribute(cls: type, name: str) -> Any:
 
 
 def _special_methods(name: str, operands: tuple[Any, ...]) -> Iterator[tuple[Function, tuple[Any, ...]]]:
-    """The user's own method for an operator, where Python would try that first, and its arguments."""
+    """The user's own methods for an operator, where Python would try those first, and their arguments."""
     left, right = operands[0], operands[-1]
     plain_name = name.removeprefix("i")
     method = _class_attribute(type(left), f"__{name}__") or _class_attribute(type(left), f"__{plain_name}__")
-    right_goes_first = type(right) is not type(left) and isinstance(right, type(left))
-    if is_users(method) and not right_goes_first:
+    reflected = _class_attribute(type(right), f"__r{plain_name}__")
+    is_overridden = isinstance(right, type(left)) and reflected is not _class_attribute(
+        type(left), f"__r{plain_name}__"
+    )
+    declines = method is None or (isinstance(left, Traced | float | int) and not isinstance(right, numbers.Number))
+    if is_users(reflected) and (is_overridden or declines):
+        yield reflected, (right, left)
+    if is_users(method):
         yield method, operands
-    elif isinstance(left, Traced | float | int) and not isinstance(right, Traced | numbers.Number | np.ndarray):
-        reflected = _class_attribute(type(right), f"__r{plain_name}__")
-        if is_users(reflected):
-            yield reflected, (right, left)
 
 
 def _item(container: Any, key: Any) -> Any:

@@ -160,7 +160,9 @@ IDIOMS = {
     "scalar methods": lambda x: x[0].clip(0, 1) + (x[1] > 0).astype(float) + x.round(1),
     "bound early": lambda x, sin=math.sin: sin(x[0]) + functools.partial(math.atan2, 1)(x[1]),
     "callbacks": lambda x: (*map(math.sin, x), *np.vectorize(lambda v: math.exp(v))(x), min(x, key=math.cos)),
-    "classes": lambda x: abs(x[0] * Arrow(*x) + Heading(x[1])) + Arrow(*x).angle + Arrow(*x)(2) + (1 in Arrow(*x)),
+    "classes": lambda x: (
+        abs(sum([Heading(x[1])], x[0] * Arrow(*x))) + Arrow(*x).angle + Arrow(*x)(2) + (1 in Arrow(*x))
+    ),
     "a buffer": Buffered(),
     "eval": lambda x: eval("sin(v)", {"sin": math.sin, "v": x[0]}),
 }
