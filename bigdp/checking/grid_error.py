@@ -1,18 +1,24 @@
-"""The error that comes from the grid's spacing, by Richardson extrapolation from two coarser solves."""
+"""The error that comes from the grid's spacing, by Richardson extrapolation from solves on other grids.
+
+Two coarser solves serve any problem. A small one can afford a finer solve, whose estimate hardly depends on the order.
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigdp.checking.survey import batches, last_values, nearest_nodes
+from bigdp.checking.survey import MANY_AXES, batches, last_values, nearest_nodes
 from bigdp.checking.trials import Trials
-from bigdp.checking.variants import coarser_shape, with_settings, with_shape
+from bigdp.checking.variants import can_widen, coarser_shape, finer_shape, with_settings, with_shape
 from bigdp.model.problem import TracedProblem
 from bigdp.model.reachability import SPLIT, TracedReachability, default_cfl
 from bigdp.results.source import Source
 
 _FACTORS = (1.4, 2.0)  # of the spacing; in 6D the first costs a tenth of the solve
+_FINER_FACTORS = (2.0, 1.5)
+_MOST_FINER_WORK = 5 * 10**8  # node-steps: a second or two
+_FINER_ORDER = 1.5  # the estimate is then within a factor of 1.6 for any true order from 1 up to 3
 _ORDERS = np.linspace(1.5, 2.5, 11)  # three grids show an order only roughly, so it is held to a likely range
 _FIRST_ORDERS = np.linspace(0.75, 1, 6)  # a first-order scheme smears a kink at less than its order
 _FIRST_ORDER_SCHEMES = ("upwind1", "upwind", "lax_friedrichs")
@@ -71,27 +77,62 @@ def estimate(source: Source, problem: TracedProblem, states: np.ndarray, scale: 
     shapes = [coarser_shape(problem, factor) for factor in _FACTORS]
     if len({problem.grid.shape, *shapes}) <= len(shapes):
         return GridError(math.inf, "its axes have too few nodes to be coarsened twice")
-    middle, coarsest = (_level(source, problem, shape, states, trials) for shape in shapes)
+    coarsest = _level(source, problem, shapes[-1], states, trials)
+    if factor := _affordable_refinement(source, problem):
+        return replace(_from_finer(source, problem, factor, states, trials), coarsest=coarsest)
+    middle = _level(source, problem, shapes[0], states, trials)
     converges = math.inf > coarsest.difference > _CONVERGING * middle.difference > 0
     if converges:
         error = _extrapolated(middle, coarsest, _FIRST_ORDERS if is_first_order(problem) else _ORDERS)
     elif middle.difference <= _NEGLIGIBLE * scale:
         error = middle.difference
     else:
-        return GridError(math.inf, "coarser solves do not approach this one", coarsest=coarsest)
-    grid_error = GridError(error, "", _share_too_high(middle.values, middle.fine_values), coarsest)
-    if source.kind == "time_to_reach":
-        is_finite = np.isfinite(source.history.interpolator.nearest(middle.states, 0))
-        return replace(grid_error, disputed=float(np.mean(is_finite != np.isfinite(middle.values))))
-    if isinstance(problem, TracedReachability) and is_first_order(problem):
-        return _against_better_scheme(grid_error, middle, trials)
-    return grid_error
+        return GridError(math.inf, "coarser solves do not approach this one")
+    too_high = _share_too_high(middle.values, middle.fine_values)
+    grid_error = GridError(error, "", too_high, coarsest, _disputed(source, middle.states, middle.values))
+    return _against_better_scheme(grid_error, middle, trials) if _has_better_scheme(problem) else grid_error
+
+
+def _affordable_refinement(source: Source, problem: TracedProblem) -> float | None:
+    """An array holds no more on a finer grid, and the work of an MDP's sweep is not told by its nodes."""
+    ndim = problem.grid.ndim
+    has_arrays = not all(can_widen(problem, axis) for axis in range(ndim))
+    if ndim >= MANY_AXES or has_arrays or source.kind == "value_iteration":
+        return None
+    work = problem.grid.size * max(1, source.answer.mark.steps)
+    return next((factor for factor in _FINER_FACTORS if work * factor ** (ndim + 1) <= _MOST_FINER_WORK), None)
+
+
+def _from_finer(source: Source, problem: TracedProblem, factor: float, states: np.ndarray, trials: Trials) -> GridError:
+    finer = with_shape(problem, finer_shape(problem, factor))
+    order = 1 if is_first_order(problem) else _FINER_ORDER
+    remaining = factor**-order  # the share of the error that the finer solve still has
+    if _has_better_scheme(problem):
+        finer = _with_better_scheme(finer)
+        remaining = 0
+    _announce(finer, trials)
+    values = trials.values(finer, states)
+    own = last_values(source, states)
+    error = mean_gap(own, values) / (1 - remaining)
+    reason = "" if math.isfinite(error) else "a finer solve disagrees on which times are finite"
+    return GridError(error, reason, _share_too_high(own, values), disputed=_disputed(source, states, values))
+
+
+def _disputed(source: Source, states: np.ndarray, other_values: np.ndarray) -> float | None:
+    if source.kind != "time_to_reach":
+        return None
+    is_finite = np.isfinite(source.history.interpolator.nearest(states, 0))
+    return float(np.mean(is_finite != np.isfinite(other_values)))
+
+
+def _announce(problem: TracedProblem, trials: Trials) -> None:
+    trials.say(f"checking: solving on {' x '.join(map(str, problem.grid.shape))} nodes")
 
 
 def _level(source: Source, problem: TracedProblem, shape: tuple[int, ...], states: np.ndarray, trials: Trials) -> Level:
     """The finer values are the ones interpolated, which errs least."""
-    trials.say(f"checking: solving on {' x '.join(map(str, shape))} nodes")
     coarser = with_shape(problem, shape)
+    _announce(coarser, trials)
     ratios = np.divide(coarser.grid.spacing, problem.grid.spacing)
     nodes = nearest_nodes(coarser.grid, states)
     ratio = float(np.exp(np.log(ratios[ratios > 1]).mean()))
@@ -111,11 +152,18 @@ def _share_too_high(worse: np.ndarray, better: np.ndarray) -> float:
     return float(np.maximum(excess, 0).sum() / abs(excess).sum()) if excess.any() else 0.5
 
 
+def _has_better_scheme(problem: TracedProblem) -> bool:
+    return isinstance(problem, TracedReachability) and is_first_order(problem)
+
+
+def _with_better_scheme(problem: TracedProblem) -> TracedProblem:
+    return with_settings(problem, scheme=SPLIT, cfl=default_cfl(SPLIT))
+
+
 def _against_better_scheme(grid_error: GridError, middle: Level, trials: Trials) -> GridError:
     """First order can smear a set away on every grid alike, so that bad answers agree. A better scheme does not."""
     trials.say(f"checking: solving that with scheme {SPLIT}")
-    better = with_settings(middle.problem, scheme=SPLIT, cfl=default_cfl(SPLIT))
-    values = trials.values(better, middle.states)
+    values = trials.values(_with_better_scheme(middle.problem), middle.states)
     bias = abs(float((middle.fine_values - values).mean()))
     if bias > grid_error.error:
         return replace(grid_error, error=bias, too_high=_share_too_high(middle.fine_values, values))

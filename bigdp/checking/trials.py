@@ -1,4 +1,4 @@
-"""The cheaper solves that a check makes, of which it keeps only a few values."""
+"""The solves that a check makes, of which it keeps only a few values."""
 
 import math
 import tempfile
@@ -59,11 +59,11 @@ class Trials:
             scratch = tempfile.TemporaryDirectory(prefix=f"{PROBE_PREFIX}check-", dir=folder)
         except OSError as error:
             raise InputError(
-                f"The check's coarser solve does not fit in memory, and {folder} cannot hold a store for it "
+                f"The check's trial solve does not fit in memory, and {folder} cannot hold a store for it "
                 f"({error.strerror}). Raise `memory`, or make that folder writable."
             ) from error
         with scratch:
-            store = Path(scratch.name, "coarser.zarr")
+            store = Path(scratch.name, "trial.zarr")
             solve(_Traced(problem), store=store, memory=solver.memory, threads=solver.threads, progress=solver.progress)
             yield read_contents(store).answer()
 

@@ -56,6 +56,15 @@ def coarser_shape(problem: TracedProblem, factor: float) -> tuple[int, ...]:
     return tuple(min(count, max(round(count / factor), fewest)) for count in problem.grid.shape)
 
 
+def finer_shape(problem: TracedProblem, factor: float) -> tuple[int, ...]:
+    """With this many times more cells on every axis, except one so short that it may list modes."""
+    counts = []
+    for count, wraps in zip(problem.grid.shape, problem.grid.wraps):
+        end_node = 0 if wraps else 1
+        counts.append(count if count <= _FEWEST_NODES else round((count - end_node) * factor) + end_node)
+    return tuple(counts)
+
+
 def with_shape(problem: TracedProblem, shape: Sequence[int]) -> TracedProblem:
     return _on(problem, Grid(**problem.grid.arguments() | {"shape": shape}))
 
