@@ -48,7 +48,6 @@ class RunContext:
         self.header, self.times, self.writer = header, times, writer
         self.stop_policy, self.progress, self.cluster = stop_policy, progress, cluster
         self.on_step = on_step
-        self.values_replaced = False  # by what `on_step` returned
         self.chunking = header.chunking
         self.frames = 1 if times is None else len(times)
         self.mark = writer.record.mark if writer else SolverState()

@@ -29,30 +29,34 @@ def store(monkeypatch, tmp_path):
     return tmp_path / "s.zarr"
 
 
+def problem(times=TIMES, **settings):
+    return cases.problem(times, scheme="eno2", **settings)
+
+
 def in_ram(times=TIMES, **settings):
-    return bigdp.solve(cases.problem(times, arrival=True, **settings), threads=1, progress=False)
+    return bigdp.solve(problem(times, arrival=True, **settings), threads=1, progress=False)
 
 
 @pytest.mark.parametrize("scheme", ["split", "upwind1"])
 def test_times_are_right_to_a_small_part_of_a_step(scheme):
     grid = bigdp.Grid([0], [4], [41])
-    problem = bigdp.Reachability(
+    given = bigdp.Reachability(
         Runner(), grid, lambda x: x[0] - 1.03, goal="reach", times=1, scheme=scheme, arrival=True
     )
     exact = np.maximum(grid.axes[0] - 1.03, 0) / 2
-    arrival = cases.arrival_of(bigdp.solve(problem, progress=False))
+    arrival = cases.arrival_of(bigdp.solve(given, progress=False))
     np.testing.assert_allclose(arrival, np.where(exact <= 1, exact, np.inf), atol=2e-3)
 
 
 def test_recording_changes_no_value_and_agrees_with_each_kept_time(store):
     result = in_ram()
-    assert same_bits(result.values, cases.uninterrupted(cases.problem(TIMES)))
+    assert same_bits(result.values, cases.uninterrupted(problem(TIMES)))
     for time, values in zip(TIMES, np.asarray(result.values)):
         np.testing.assert_array_equal(cases.arrival_of(result) <= np.float32(time), values <= 0)
 
 
 def test_every_budget_and_resume_gives_the_same_and_one_more_grid(store, monkeypatch):
-    given, expected = cases.problem(TIMES, arrival=True), in_ram()
+    given, expected = problem(TIMES, arrival=True), in_ram()
     least, resident = budget_range(given)
     for steps, memory in [(1, least), (3, resident), (4, (least + resident) // 2), (5, least)]:
         cases.stop_at(monkeypatch, steps, given, store, memory=memory)
@@ -66,16 +70,16 @@ def test_every_budget_and_resume_gives_the_same_and_one_more_grid(store, monkeyp
 
 
 def test_appending_damage_and_overwriting(store):
-    early = cases.solve(cases.problem(TIMES[:1], arrival=True), store)
-    later = cases.solve(cases.problem(TIMES, arrival=True), store, "whole steps", memory=2**27)
+    early = cases.solve(problem(TIMES[:1], arrival=True), store)
+    later = cases.solve(problem(TIMES, arrival=True), store, "whole steps", memory=2**27)
     assert same_bits(cases.arrival_of(later), cases.arrival_of(in_ram()))
     with pytest.raises(StoreError, match="gained later times"):
         cases.arrival_of(early)
     with pytest.raises(InputError, match="arrival"):
-        cases.solve(cases.problem(TIMES), store)
+        cases.solve(problem(TIMES), store)
     (store / "arrival/c.3.0").write_bytes(bytes(cases.CHUNK_BYTES))
     assert "arrival/c.3.0 does not match its checksum" in verify(store)[1][0]
-    cases.solve(cases.problem(TIMES[:1]), store, overwrite=True)
+    cases.solve(problem(TIMES[:1]), store, overwrite=True)
     assert not (store / "arrival").exists()
 
 
@@ -88,7 +92,7 @@ def test_a_front_makes_the_arrival_times_the_answer_and_can_stop_the_solve(store
     def with_front(method, problem, make=ReachabilityMethod.__init__):
         make(method, problem, Front(select(np.inf > ARRIVED, 0, select(AFTER <= 0, 1, 0)), has_stopped, 20))
 
-    expected, given = cases.arrival_of(in_ram([1])), cases.problem([1])
+    expected, given = cases.arrival_of(in_ram([1])), problem([1])
     monkeypatch.setattr(ReachabilityMethod, "__init__", with_front)
     memory = budget_range(given)[1] - 4096 * streamed
     cases.stop_at(monkeypatch, 1, given, store, memory=memory)
@@ -101,4 +105,4 @@ def test_a_front_makes_the_arrival_times_the_answer_and_can_stop_the_solve(store
 
 def test_an_axis_may_not_take_the_name_of_the_array():
     with pytest.raises(InputError, match="Rename"):
-        cases.problem(names=("x", "Arrival"), arrival=True)
+        problem(names=("x", "Arrival"), arrival=True)

@@ -16,30 +16,39 @@ def small(monkeypatch):
     cases.shrink(monkeypatch)
 
 
+def problem(**settings):
+    return cases.problem(TIMES, **{"scheme": "split", **settings})
+
+
 def solve(on_step, given=None, **options):
-    return bigdp.solve(given or cases.problem(TIMES), on_step=on_step, threads=1, progress=False, **options)
+    return bigdp.solve(given or problem(), on_step=on_step, threads=1, progress=False, **options)
 
 
 def test_an_observer_sees_every_step_and_changes_nothing():
     seen = {}
     result = solve(seen.__setitem__)
     assert len(seen) == result.steps and list(seen) == sorted(seen)
-    assert same_bits(result.values, cases.uninterrupted(cases.problem(TIMES)))
+    assert same_bits(result.values, cases.uninterrupted(problem()))
     assert same_bits([seen[time] for time in TIMES], result.values)
+
+
+def test_values_may_be_lowered_past_the_target():
+    lowered = solve(lambda time, values: values - 5 * (time == TIMES[0])).values
+    assert lowered[-1].max() < -3
 
 
 def test_returning_and_editing_in_place_do_what_the_traced_rule_does():
     def in_place(time, values):
         values *= 0.5
 
-    expected = cases.uninterrupted(cases.problem(TIMES, after_step=lambda t, x, v: 0.5 * v))
-    assert same_bits(solve(lambda time, values: 0.5 * values.astype(float)).values, expected)
-    assert same_bits(solve(in_place).values, expected)
+    expected = cases.uninterrupted(problem(scheme="eno2", after_step=lambda t, x, v: 0.5 * v))
+    assert same_bits(solve(lambda time, values: 0.5 * values.astype(float), problem(scheme="eno2")).values, expected)
+    assert same_bits(solve(in_place, problem(scheme="eno2")).values, expected)
 
 
 @pytest.mark.filterwarnings("ignore:tolerance stopped")
 def test_what_the_function_changes_counts_against_the_tolerance():
-    given = cases.problem(TIMES, tolerance=100)
+    given = problem(tolerance=100, scheme="eno2")
     assert solve(lambda time, values: None, given).steps == 1
     assert solve(lambda time, values: values - 10 * (time < 0.1), given).steps > 2
 

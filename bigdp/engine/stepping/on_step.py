@@ -1,6 +1,7 @@
 """Handing the grid to the user's `on_step` function between steps."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +11,15 @@ from bigdp.model import checks
 from bigdp.store.metadata import Header
 
 
-def hand_over(context: RunContext, duration: float, buffers: Buffers, measures: bool) -> float:
-    """Call `on_step` on a copy, which it may keep, and take back what it returns or edits in place.
+class Edit(NamedTuple):
+    """What the function made of the grid."""
 
-    If the solve `measures` changes, the result is the largest that the function made, and otherwise 0.
-    """
+    least: float
+    change: float  # the largest; 0 if the solve does not measure changes
+
+
+def hand_over(context: RunContext, duration: float, buffers: Buffers, measures: bool) -> Edit:
+    """Call `on_step` on a copy, which it may keep, and take back what it returns or edits in place."""
     assert context.on_step is not None
     header, chunking = context.header, context.chunking
     values = np.empty(chunking.shape, chunking.dtype)
@@ -24,16 +29,17 @@ def hand_over(context: RunContext, duration: float, buffers: Buffers, measures: 
     returned = context.on_step(duration, values)
     if returned is not None:
         values = _checked(returned, chunking.shape)
-        context.values_replaced = True
-    change = 0.0
+    least, change = math.inf, 0.0
     with np.errstate(over="ignore", invalid="ignore"):
         for box, chunk in chunks:
             if measures:
                 change = max(change, float(np.abs(values[box] - chunk).max()))
             chunk[...] = values[box]
-            if not math.isfinite(chunk.min() + 0.0 * chunk.max()):  # quicker than a mask of the chunk
+            low, high = float(chunk.min()), float(chunk.max())
+            least = min(least, low)
+            if not (math.isfinite(low) and math.isfinite(high)):
                 raise _not_finite(duration, header, box, chunk)
-    return change
+    return Edit(least, change)
 
 
 def _checked(returned: object, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Stepping a grid that stays in RAM."""
 
+import math
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -35,6 +37,7 @@ class Resident:
         self._held_fields = {name: self._take_grid() for name in work.step_fields}  # the slots of each
         self._carried: dict[str, list[int]] = {}  # likewise
         self._pass_seconds = 0.0
+        self._least_given = math.inf
         for name, snapshot in zip(work.carried, (context.state, context.companion)):
             if context.writer and snapshot:
                 self._carried[name] = self._take_grid()
@@ -69,13 +72,18 @@ class Resident:
             self._run(START, [], lambda share: None)
         if not steps:
             return {}
-        changes = self._run(Span.of_steps(self._work, steps[0].number, len(steps)), steps, report)
-        if self._context.on_step:
-            measures = self._work.tolerance is not None
-            change = hand_over(self._context, steps[-1].end, self._buffers(STATE), measures)
-            changes[STATE] = np.maximum(changes[STATE], change)
+        span = Span.of_steps(self._work, steps[0].number, len(steps))
+        changes = self._run_watched(span, steps, report) if self._context.on_step else self._run(span, steps, report)
         self._pass_seconds = time.monotonic() - began
         return changes
+
+    def _run_watched(self, span: Span, steps: Sequence[Step], report: Report) -> Changes:
+        """One step, and then `on_step`."""
+        (step,) = steps
+        changes = self._run(span, [replace(step, least_given=self._least_given)], report)
+        edit = hand_over(self._context, step.end, self._buffers(STATE), measures=self._work.tolerance is not None)
+        self._least_given = edit.least
+        return changes | {STATE: np.maximum(changes[STATE], edit.change)}
 
     def _run(self, span: Span, steps: Sequence[Step], report: Report) -> Changes:
         wavefront = self._wavefront(span)

@@ -1,5 +1,6 @@
 """What a time-stepping method tells the engine."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +22,7 @@ class Step:
     end: float
     tests_convergence: bool = True
     number: int = 0
+    least_given: float = math.inf  # the least value that `on_step` left, if it ran before this step
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,6 @@ class ReachabilityMethod:
         march(plan, context, self._workload(context.chunking), self._update(context.chunking), self)
         if self._front is None:  # these judge the kept values
             warn_of_doubtful_stop(self._problem, context.mark)
-        if self._front is None and not context.values_replaced:  # `on_step` may give values of any range
             warn_of_edges(self._problem, context)
 
     def steps(self, frame: int, after: float) -> Iterator[Step]:

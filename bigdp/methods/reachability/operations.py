@@ -14,6 +14,7 @@ from bigdp.symbolic.expr import TIME, symbol
 
 DT = symbol("dt")  # the operation's span as a scalar, which no table takes in
 ZERO_SCALAR = symbol("zero")  # a product with the constant would be folded away
+FLOOR = symbol("floor")  # the least value that a tube can have, which `on_step` may lower
 _SPAN_DIGITS = 12  # equal steps differ in their last bits, which would have their tables filled again
 
 Source = int | str  # the number of an earlier operation of the step, STATE, or a field's name
@@ -43,6 +44,8 @@ class Operation:
             SPAN.value: float(f"{self.length * size:.{_SPAN_DIGITS}g}"),
         }
         scalars = {DT.value: self.length * size, ZERO_SCALAR.value: 0.0, **self.scalars}
+        if FLOOR.value in scalars:
+            scalars[FLOOR.value] = min(scalars[FLOOR.value], step.least_given)
         return kernel.call(self.output, times, [scalars[name] for name in self.stencil.scalars], unit=unit)
 
 

@@ -7,7 +7,7 @@ from bigdp.kernels.stencil import Stencil
 from bigdp.kernels.symbols import taps_in
 from bigdp.kernels.tables import END_TIME
 from bigdp.methods.reachability.ghosts import ghost_rules
-from bigdp.methods.reachability.operations import DT, ZERO_SCALAR
+from bigdp.methods.reachability.operations import DT, FLOOR, ZERO_SCALAR
 from bigdp.model.reachability import TracedReachability, start_and_postprocess
 from bigdp.symbolic.expr import TIME, Expr, substitute, symbol
 
@@ -33,7 +33,7 @@ class Stencils:
         used |= {tap.source for tap in taps_in(outputs)}
         arrays = [name for name in self.problem.fields if name not in self._fields]
         inputs = tuple(name for name in (*grids, *arrays) if name in used)
-        scalars = tuple(one.value for one in (DT, KEEP, ZERO_SCALAR) if one.value in used)
+        scalars = tuple(one.value for one in (DT, KEEP, FLOOR, ZERO_SCALAR) if one.value in used)
         return Stencil(self.problem.grid, self._chunking, tuple(outputs), inputs, scalars, change, self._ghosts)
 
     def start(self) -> Stencil:

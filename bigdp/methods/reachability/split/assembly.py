@@ -7,7 +7,7 @@ from functools import cache, cached_property
 from bigdp.engine.stepping.workload import STATE
 from bigdp.kernels.stencil import Stencil
 from bigdp.kernels.symbols import CENTRE, VALUE
-from bigdp.methods.reachability.operations import DT, Operation, Source
+from bigdp.methods.reachability.operations import DT, FLOOR, Operation, Source
 from bigdp.methods.reachability.split.coupled import HALFWAY
 from bigdp.methods.reachability.split.groups import Group, SourceUpdate
 from bigdp.methods.reachability.split.limiter import greatest
@@ -61,6 +61,7 @@ class Assembler:
             when=(number + 0.5) / self._rounds,
             end=(number + 1) / self._rounds,
             length=1 / self._rounds,
+            scalars={FLOOR.value: self._floor},
         )
 
     @cached_property
@@ -70,7 +71,7 @@ class Assembler:
         if problem.rate_rule is not RATE:
             stepped = PREVIOUS + substitute([problem.rate_rule], {RATE: (CENTRE - PREVIOUS) / DT})[0] * DT
         if self._floor > -math.inf:
-            stepped = greatest(self._floor, stepped)
+            stepped = greatest(FLOOR, stepped)
         if self._stencils.postprocessed(stepped) is CENTRE and problem.settings.tolerance is None:
             return None
         value = self._stencils.finished(stepped, CENTRE)

@@ -25,7 +25,7 @@ def floor_of(problem: TracedReachability) -> float:
     """For a Hamiltonian that only carries values from place to place; -inf where there is no floor."""
     settings, grid = problem.settings, problem.grid
     rules = dict(enumerate(settings.edges or ("away",) * grid.ndim))
-    if not settings.tube or "on_step" in problem.terms or (settings.goal == "avoid" and "wall" in rules.values()):
+    if not settings.tube or (settings.goal == "avoid" and "wall" in rules.values()):
         return -math.inf
     open_axes = {axis for axis, rule in rules.items() if rule in ("away", "linear") and not grid.wraps[axis]}
 
