@@ -3,7 +3,7 @@
 import base64
 import json
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 import xxhash
@@ -15,13 +15,30 @@ from bigdp.store.paths import Paths
 COMPANION = "companion-"  # the prefix of its working chunks
 
 
+class Details(TypedDict, total=False):
+    """What the methods keep in a commit, to resume from and to report. The keys are part of the store format."""
+
+    # Stepping in time.
+    duration: float  # reached so far
+    front: dict[str, Any]  # what the test for a stopped front remembers
+    # Sweeping.
+    change: float  # the largest in the last sweep
+    settled: bool  # whether that sweep took in every chunk, and kept within the threshold
+    # Time to reach, by sweeping.
+    stage: Literal["risk", "time"]
+    risk_sweeps: int
+    risk_settled: bool
+    # Value iteration, once it has ended.
+    error_bound: float | None
+
+
 @dataclass(frozen=True)
 class SolverState:
-    """How far a solve has come. `details` is the method's own JSON data: what it needs to resume, and to report."""
+    """How far a solve has come."""
 
     steps: int = 0
     converged: bool = False
-    details: dict[str, Any] = field(default_factory=dict)
+    details: Details = field(default_factory=lambda: Details())
 
 
 @dataclass(frozen=True, eq=False)

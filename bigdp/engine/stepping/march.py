@@ -79,7 +79,7 @@ def _advance(
 
 def _state_after(mark: SolverState, steps: list[Step], changes: Changes, work: Workload) -> SolverState:
     """After these steps, or after the first of them at which the solve can stop."""
-    details, has_stopped = dict(mark.details), work.tracker.has_stopped if work.tracker else None
+    details, has_stopped = mark.details.copy(), work.tracker.has_stopped if work.tracker else None
     for k, step in enumerate(steps):
         details["duration"] = step.end
         stops = False

@@ -5,17 +5,17 @@ from copy import copy
 
 import numpy as np
 
+from bigdp.kernels.sweeps.stretch import is_due, movement
+
 
 def reads_bytes(chunks: int, most_reads: int) -> int:
-    """The most memory that an Activity takes."""
+    """The most memory that an ActiveSet takes."""
     return chunks * (min(4 * most_reads, chunks // 8 + 1) + 400)
 
 
 class ActiveSet:
     """`moved` adds up each chunk's changes. A chunk is due once those that it reads have moved by more than `quiet`
-    in all since its last sweep began, so that many small changes wake it as one large one does.
-
-    Within a round, `kernels.sweeps.stretch` applies the same rule."""
+    in all since its last sweep began, so that many small changes wake it as one large one does."""
 
     def __init__(self, count: int) -> None:
         self._count, self._reads = count, dict[int, np.ndarray]()
@@ -41,18 +41,13 @@ class ActiveSet:
         return kept if kept.dtype == np.int32 else np.flatnonzero(np.unpackbits(kept))
 
     def is_due(self, chunk: int) -> bool:
-        return self.moved[self.reads(chunk)].sum() - self.seen[chunk] > self.quiet
+        return is_due(self.moved[self.reads(chunk)].sum(), self.seen[chunk], self.quiet)
 
     def begin(self, chunk: int) -> None:
         self.seen[chunk] = self.moved[self.reads(chunk)].sum()
 
     def record(self, chunk: int, change: float) -> None:
-        self.moved[chunk] += min(change, self.loud)
-
-    @property
-    def loud(self) -> float:
-        """Larger changes are cut down to this, so that the sums keep the precision to show small ones."""
-        return 4 * self.quiet
+        self.moved[chunk] += movement(change, self.quiet)
 
     def packed_reads(self, chunks: Iterable[int]) -> dict[int, np.ndarray]:
         return {chunk: self._reads[chunk] for chunk in chunks}

@@ -8,6 +8,8 @@ from bigdp.engine.sweeps.active_set import ActiveSet
 from bigdp.engine.sweeps.cache import SweepCache
 from bigdp.engine.sweeps.work import Update
 from bigdp.engine.thread_pool import Batch, ThreadPool
+from bigdp.kernels.arguments import Arguments
+from bigdp.kernels.sweeps import stretch as kernel
 from bigdp.kernels.sweeps.stretch import END, NEXT, SLOTS, SWEPT, compiled_advance
 
 
@@ -18,18 +20,32 @@ class Rounds:
         self, cache: SweepCache, update: Update, active_set: ActiveSet, order: Sequence[int], backwards: int,
         threads: int, batch: int,
     ) -> None:  # fmt: skip
-        self._cache, self._activity, self._threads, self._batch = cache, active_set, threads, batch
+        self._cache, self._active_set, self._threads, self._batch = cache, active_set, threads, batch
         self.stretches, count = [range(len(order))], cache.chunking.count
         self._rows = np.zeros((threads, SLOTS + batch), np.int64)
         self._taken, self._changes = np.zeros((threads, batch), np.int64), np.zeros((threads, batch))
         self._addresses, self._moved = np.zeros((threads, count), np.int64), np.zeros((threads, count))
         reads = [(kept.ctypes.data, len(kept), kept.itemsize) for kept in active_set.packed_reads(order).values()]
-        self._arrays = (
-            self._rows, np.array(order, np.int64), self._taken, self._changes, np.array(reads, np.int64),
-            self._addresses, self._moved, active_set.seen, np.array([active_set.quiet, active_set.loud], float),
-        )  # fmt: skip
-        numbers = count, batch, cache.chunking.nbytes, backwards
-        self._frame = np.array([*(array.ctypes.data for array in self._arrays), *update.kernel(), *numbers], np.int64)
+        function, inputs, own_word = update.kernel()
+        words: dict[int, int | np.ndarray] = {
+            kernel.STRETCHES: self._rows,
+            kernel.ORDER: np.array(order, np.int64),
+            kernel.TAKEN: self._taken,
+            kernel.CHANGES: self._changes,
+            kernel.READS: np.array(reads, np.int64),
+            kernel.ADDRESSES: self._addresses,
+            kernel.MOVED: self._moved,
+            kernel.SEEN: active_set.seen,
+            kernel.QUIET: np.array([active_set.quiet], float),
+            kernel.FUNCTION: function,
+            kernel.INPUTS: inputs,
+            kernel.OWN_WORD: own_word,
+            kernel.COUNT: count,
+            kernel.BATCH: batch,
+            kernel.CHUNK_BYTES: cache.chunking.nbytes,
+            kernel.BACKWARDS: backwards,
+        }
+        self._frame = Arguments(kernel.FRAME, words)
 
     def run(self, thread_pool: ThreadPool) -> list[tuple[int, int, float]]:
         """One round. For each chunk that was due: its number, the slot of its new values, and its change."""
@@ -39,8 +55,8 @@ class Rounds:
         for row, stretch, own in zip(self._rows, self.stretches, slots):
             row[NEXT], row[END], row[SWEPT] = stretch.start, stretch.stop, 0
             row[SLOTS:] = [cache.pool.address(slot) for slot in own]
-        self._addresses[:], self._moved[:] = cache.addresses(), self._activity.moved
-        thread_pool.run([Batch(compiled_advance(), self._frame.ctypes.data, list(range(len(slots))))])
+        self._addresses[:], self._moved[:] = cache.addresses(), self._active_set.moved
+        thread_pool.run([Batch(compiled_advance(), self._frame.address, list(range(len(slots))))])
         rows = self._rows[: len(slots)].tolist()
         self.stretches = [range(row[NEXT], row[END]) for row in rows if row[NEXT] < row[END]]
         done: list[tuple[int, int, float]] = []

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from bigdp.engine.context import RunContext
 from bigdp.engine.plan import Plan
@@ -10,7 +9,7 @@ from bigdp.engine.sweeps.grids import Clustered, Resident, Streamed, SweptGrid
 from bigdp.engine.sweeps.planner import Schedule
 from bigdp.engine.sweeps.work import Rewrite, Update
 from bigdp.errors import ConvergenceWarning, warn
-from bigdp.store.record import SolverState
+from bigdp.store.record import Details, SolverState
 
 _QUIET_SHARE = 0.5  # of the threshold: a chunk sleeps until what it reads has moved by this much
 _HUGE = 1e300  # stands for an infinite change, which JSON cannot hold
@@ -33,11 +32,11 @@ class Sweeper:
     def close(self) -> None:
         self._grid.close()
 
-    def rewrite(self, rewrite: Rewrite, details: dict[str, Any], *, read: bool = True) -> None:
+    def rewrite(self, rewrite: Rewrite, details: Details, *, read: bool = True) -> None:
         self._grid.rewrite(rewrite, read=read)
         self._settle(SolverState(self.mark.steps, False, details))
 
-    def finish(self, rewrite: Rewrite | None, converged: bool, details: dict[str, Any]) -> None:
+    def finish(self, rewrite: Rewrite | None, converged: bool, details: Details) -> None:
         if rewrite is not None:
             self._grid.rewrite(rewrite, read=True)
         self._grid.settle(SolverState(self.mark.steps, converged, details), keep=1)
@@ -72,7 +71,7 @@ class Sweeper:
         if change <= allowed:
             active_set.wake_all()
         is_settled = change <= allowed and len(changes) == len(self._grid.chunks)
-        news = {"change": min(change, _HUGE), "settled": is_settled}
+        news: Details = {"change": min(change, _HUGE), "settled": is_settled}
         self._settle(SolverState(self.mark.steps + 1, False, self.mark.details | news))
 
     def _settle(self, mark: SolverState) -> None:

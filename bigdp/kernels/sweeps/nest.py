@@ -126,5 +126,5 @@ class SweepKernel:
 
     def __call__(self, chunk: int, **words: int | np.ndarray) -> float:
         """One call, with no axis reversed. Words of FRAME that the kernel does not use may be left out."""
-        frame = Arguments(self._frame, dict([*dict.fromkeys(FRAME, 0).items(), *words.items()]))
+        frame = Arguments(self._frame, {**dict.fromkeys(FRAME, 0), **words})
         return self._function(frame.address, chunk, 0, self._arguments.address)

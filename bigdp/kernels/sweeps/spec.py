@@ -57,7 +57,6 @@ class SweepSpec:
     ) -> None:
         self.grid, self.chunking, self.dtype, self.actions = grid, chunking, dtype, actions
         self.rows = Rows(chunking)
-        self.row = self.rows.length
         self.lanes = self.rows.lanes_for(dtype)
         self._kinds: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
         roots, self.tables = tabulate(roots, grid, dtype, self._table_if_small)

@@ -4,18 +4,33 @@ from functools import cache
 
 import numpy as np
 from numba import carray, njit
+from numba.extending import register_jitable
 
 from bigdp.kernels.addresses import call, copy_bytes, pointer
 from bigdp.kernels.numba_module import load_module
 
 # The words of a frame. Those up to OWN_WORD are addresses; FUNCTION is the sweep's kernel, which gets the next two.
+FRAME = range(16)
 (
-    STRETCHES, ORDER, TAKEN, CHANGES, READS, ADDRESSES, MOVED, SEEN, LIMITS, FUNCTION, INPUTS, OWN_WORD,
+    STRETCHES, ORDER, TAKEN, CHANGES, READS, ADDRESSES, MOVED, SEEN, QUIET, FUNCTION, INPUTS, OWN_WORD,
     COUNT, BATCH, CHUNK_BYTES, BACKWARDS,
-) = range(16)  # fmt: skip
+) = FRAME  # fmt: skip
 # A row of STRETCHES: its places in the order, how many chunks it swept, room for the kernel's frame, and the addresses
 # of BATCH free slots.
 NEXT, END, SWEPT, WORDS, SLOTS = 0, 1, 2, 3, 7
+_CAP = 4  # times `quiet`: enough to wake every chunk that reads this one
+
+
+@register_jitable
+def is_due(moved: float, seen: float, quiet: float) -> bool:
+    """Whether to sweep a chunk. Those that it reads have `moved` in all, and had by `seen` when it was last swept."""
+    return moved - seen > quiet
+
+
+@register_jitable
+def movement(change: float, quiet: float) -> float:
+    """What a chunk's change adds to its total. Large ones are capped, so that the sums can still show small ones."""
+    return min(change, _CAP * quiet)
 
 
 @njit(error_model="numpy")
@@ -44,18 +59,19 @@ def _advance(at: int, own: int) -> None:
     moved = carray(pointer(frame[MOVED]), (own + 1, count), np.float64)[own]
     order = carray(pointer(frame[ORDER]), stretch[END], np.int64)
     reads = carray(pointer(frame[READS]), (stretch[END], 3), np.int64)
-    seen, limits = carray(pointer(frame[SEEN]), count, np.float64), carray(pointer(frame[LIMITS]), 2, np.float64)
+    seen = carray(pointer(frame[SEEN]), count, np.float64)
+    quiet = carray(pointer(frame[QUIET]), 1, np.float64)[0]
     words = stretch[WORDS:SLOTS]
     while stretch[NEXT] < stretch[END] and stretch[SWEPT] < batch:
         chunk, total, k = order[stretch[NEXT]], _total(moved, reads[stretch[NEXT]]), stretch[SWEPT]
         stretch[NEXT] += 1
-        if total - seen[chunk] > limits[0]:
+        if is_due(total, seen[chunk], quiet):
             old, new = addresses[chunk], stretch[SLOTS + k]
             copy_bytes(new, old, frame[CHUNK_BYTES])
             words[0], words[1], words[2], words[3] = addresses.ctypes.data, old, new, frame[OWN_WORD]
             addresses[chunk], seen[chunk], taken[k], stretch[SWEPT] = new, total, chunk, k + 1
             changes[k] = call(frame[FUNCTION], words.ctypes.data, chunk, frame[BACKWARDS], frame[INPUTS])
-            moved[chunk] += min(changes[k], limits[1])
+            moved[chunk] += movement(changes[k], quiet)
 
 
 _SOURCE = """from numba import cfunc
@@ -70,5 +86,5 @@ def advance(frame, stretch, piece, pieces):
 
 @cache
 def compiled_advance() -> int:
-    """The address of a kernel for a Crew, whose chunk is the number of a stretch."""
+    """The address of a kernel for a ThreadPool, whose chunk is the number of a stretch."""
     return load_module(_SOURCE, {"advance_stretch": _advance}).advance.address

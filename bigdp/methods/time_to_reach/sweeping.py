@@ -18,6 +18,7 @@ from bigdp.methods.time_to_reach.stages import BLOCK_NODES, FromRisk, Start, ToT
 from bigdp.methods.time_to_reach.update import Lowering
 from bigdp.model.fields import ArrayField
 from bigdp.model.time_to_reach import TracedTimeToReach
+from bigdp.store.record import Details
 from bigdp.symbolic.evaluate import evaluate
 from bigdp.symbolic.expr import total, walk
 
@@ -51,7 +52,7 @@ class SweepingMethod:
 
     def plan(self, plan_inputs: PlanInputs) -> Plan:
         chunking = plan_inputs.chunking
-        programs = [update.program for update in self.updates(chunking)]
+        specs = [update.spec for update in self.updates(chunking)]
         arrays = [field for field in self._problem.fields.values() if isinstance(field, ArrayField)]
         reading = max((field.read_overhead + 16 * chunking.nodes for field in arrays), default=0)
         rewriting = reading + 4 * chunking.nodes + 8 * _BLOCK_TEMPORARIES * min(BLOCK_NODES, chunking.nodes)
@@ -59,10 +60,10 @@ class SweepingMethod:
         work = Workload(
             most_sweeps=self._settings.max_iterations,
             likely_sweeps=self._likely_sweeps,
-            node_seconds=len(walk(programs[1].roots)) * _OPERATION_SECONDS * 8 / programs[1].lanes,
+            node_seconds=len(walk(specs[1].roots)) * _OPERATION_SECONDS * 8 / specs[1].lanes,
             least_chunks=neighbours,
             most_reads=neighbours,
-            fixed_bytes=sum(program.nbytes + 8 * program.row for program in programs) + rewriting,
+            fixed_bytes=sum(spec.nbytes + 8 * spec.rows.length for spec in specs) + rewriting,
         )
         plan = plan_sweeps(work, plan_inputs)
         reason = self._problem.why_swept
@@ -95,7 +96,7 @@ class SweepingMethod:
         is_sure = sweeper.sweep_until(risk, lambda sweeps, change: _RISK_TOLERANCE, limit)
         if is_sure and sweeper.mark.steps == 1:
             context.progress.say("no node outside the target reaches it; does the target hold a node of the grid?")
-        details = {"stage": "time", "risk_sweeps": sweeper.mark.steps, "risk_settled": is_sure}
+        details: Details = {"stage": "time", "risk_sweeps": sweeper.mark.steps, "risk_settled": is_sure}
         sweeper.rewrite(FromRisk(self._unknown), details)
 
     def _threshold(self, sweeps: int, change: float) -> float:

@@ -33,10 +33,6 @@ class Lowering:
     def spec(self) -> SweepSpec:
         return star_spec(self.estimate, self.grid, self.chunking)
 
-    @property
-    def program(self) -> SweepSpec:
-        return self.spec
-
     def prepare(self) -> None:
         self._wall = np.full(self.spec.rows.length, WALL, self.chunking.dtype)
         self._kernel = SweepKernel(StarNest(self.spec, self.least, self.tolerance), self.spec.fill())
