@@ -62,4 +62,6 @@ def test_values_agree(case, scheme):
     )
     expected = hj.solve(settings, twin, lattice, np.array([0, -0.2, -0.5]), target, progress_bar=False)[1:]
     assert abs(expected[-1] - target).max() > 0.1
-    assert np.quantile(abs(result.values[:] - expected), 0.99) < 2e-4
+    error = abs(result.values[:] - expected)
+    assert error.max() < 1e-3  # rounding may tip an ENO choice at a few nodes
+    assert np.quantile(error, 0.99) < 2e-4

@@ -47,7 +47,7 @@ def test_a_ball_grows_at_unit_speed(ndim, count, direction):
     result = solve(Walker(ndim), grid, shapes.ball([0] * ndim, 0.6), times=0.4, direction=direction)
     error = abs(result.values[-1] - (np.maximum(radius(grid) - 0.4, 0) - 0.6))
     assert error[radius(grid) >= 1].max() < 0.2 * grid.spacing[0]
-    assert error.max() < 1.5 * grid.spacing[0]
+    assert error.max() < 0.75 * grid.spacing[0]  # at the kink; the target itself is off by 0.4
 
 
 def test_ten_axes():
@@ -119,7 +119,10 @@ def test_independent_subsystems_give_the_least_of_their_values():
     a = a.reshape(a.shape + (1,) * 4)
     error = abs(both - np.minimum(a, b))
     assert error[abs(a - b) > 1].max() < 0.01
-    assert error.max() < whole.spacing[0]  # the crease where they cross is smeared over a cell
+    assert error.max() < whole.spacing[0] / 2  # the crease where they cross is smeared
+    x = naive.mesh(half)
+    unsolved = np.minimum(first(x).reshape(a.shape), second(x))
+    assert error.mean() < 0.1 * abs(unsolved - np.minimum(a, b)).mean()
 
 
 def test_air3d_reaches_the_tip_of_the_known_barrier():
