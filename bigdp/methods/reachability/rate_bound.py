@@ -1,6 +1,7 @@
 """The largest value of sum_k speed_k / spacing_k, which sets the time step. It never takes a pass over a big grid."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,15 @@ class _Part:
 
     def largest(self, start: float, end: float, exactly: bool = False) -> float:
         is_small = math.prod(self._shape) <= _EXACT_NODES
+        if is_small and self.timed and self._searched_axes and not exactly:
+            with suppress(NumericalError):  # halving the time may yet give a finite bound
+                return self._through_time(start, end)
         return self._by_enumeration(start) if is_small and (exactly or not self.timed) else self._by_search(start, end)
+
+    def _through_time(self, start: float, end: float) -> float:
+        """With intervals for the time alone. Those for the state would make a search both dear and loose."""
+        _, upper = enclose(self._rate, {TIME: (start, end)})
+        return _Part(upper, self._grid, self._subject).largest(start, end)
 
     def _at(self, indices: Any, time: Any) -> float:
         """The largest value at these nodes and times."""
