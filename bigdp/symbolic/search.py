@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bigdp.symbolic.evaluate import Evaluator
-from bigdp.symbolic.expr import CONDITIONS, Expr, node, rebuild, select, substitute, symbols, walk
+from bigdp.symbolic.expr import CONDITIONS, Expr, const, node, select, substitute, symbols, walk
 from bigdp.symbolic.samples import Samples
 
 FEWEST_MEMBERS = 16  # kernels take the members a vector at a time
@@ -73,7 +73,9 @@ def search(expression: Expr, member: Expr, count: int, sign: int, gives_member: 
     args = [select(part, 1, 0) if part.op in CONDITIONS else part for part in shared]
     inside = {part: name > 0 if part.op in CONDITIONS else name for part, name in zip(shared, parameters(len(shared)))}
     sealed = Search(substitute([expression], inside)[0], member, count, sign, gives_member)
-    return rebuild(node("search", (), sealed), args)
+    if all(arg.op == "const" for arg in args):
+        return const(sealed.evaluate(*(arg.value for arg in args)))
+    return node("search", tuple(args), sealed)
 
 
 @lru_cache(maxsize=64)

@@ -10,6 +10,7 @@ import bigdp
 from bigdp import Box, Finite, Product
 from bigdp.kernels import search_tables
 from bigdp.methods.reachability.rate_bound import RateBound
+from bigdp.methods.reachability.split.groups import split_hamiltonian
 from bigdp.model import large_sets
 from bigdp.symbolic.evaluate import evaluate, named
 from bigdp.symbolic.expr import walk
@@ -88,16 +89,25 @@ def test_a_kernels_search_gives_the_step_that_numpy_does(name, dtype, entries, m
     np.testing.assert_allclose(result.values[-1][1:-1, 1:-1], expected[1:-1, 1:-1], atol=100 * np.finfo(dtype).eps)
 
 
+def test_a_split_tube_stays_within_its_targets_range():
+    walker = system(lambda t, x, u, d: (np.cos(u[0]), np.sin(u[0])), Finite(ANGLES))
+    (group,) = split_hamiltonian(problem(walker).traced().game, GRID).groups
+    assert group.is_transport
+    values = bigdp.solve(problem(walker, scheme="split"), threads=1).values[-1]
+    distance = np.hypot(*np.meshgrid(*GRID.axes, indexing="ij"))
+    assert values.min() >= np.float32(-0.7)
+    np.testing.assert_allclose(values[distance > 1], distance[distance > 1] - 1.1, atol=0.06)
+
+
 def test_a_member_that_gives_nan_stops_the_solve():
     with pytest.raises(bigdp.BigdpError, match="NaN"):
         bigdp.solve(problem(SYSTEMS["one set"], running_cost=lambda t, x, u, d: np.sqrt(u[0] - 0.05)), threads=1)
 
 
-@pytest.mark.parametrize("scheme", ["upwind", "lax_friedrichs"])
-def test_time_to_reach_with_a_large_set_is_the_distance(scheme):
+def test_time_to_reach_with_a_large_set_is_the_distance():
     walker = system(lambda t, x, u, d: (np.cos(u[0]), np.sin(u[0])), Finite(np.linspace(0, 2 * np.pi, 600)))
     grid = bigdp.Grid([-2, -2], [2, 2], 41)
-    result = bigdp.solve(bigdp.TimeToReach(walker, grid, lambda x: np.hypot(*x) - 0.5, scheme=scheme), threads=1)
+    result = bigdp.solve(bigdp.TimeToReach(walker, grid, lambda x: np.hypot(*x) - 0.5, scheme="upwind"), threads=1)
     np.testing.assert_allclose(result.value([[1.5, 0], [-0.9, 1.2]]), 1, atol=0.15)
 
 

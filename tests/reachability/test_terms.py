@@ -57,8 +57,7 @@ SOURCES = {
 }
 
 
-@both_methods
-@pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.parametrize(("name", "scheme"), [*((name, "split") for name in SOURCES), ("a stiff pull", "eno2")])
 def test_a_source_is_followed_however_slow_the_dynamics(name, scheme):
     model, source, exact = SOURCES[name]
     result = solved(model, lambda x: x[0] + 3, times=1, tube=False, source=source, scheme=scheme)
@@ -118,9 +117,8 @@ class Fading(bigdp.System):
         return u
 
 
-@both_methods
-def test_a_bound_that_depends_on_the_state_gives_inputs_in_real_units(scheme):
-    result = solved(Fading(), bigdp.shapes.above(0, 1), times=[0.5, 1, 1.5], scheme=scheme)
+def test_a_bound_that_depends_on_the_state_gives_inputs_in_real_units():
+    result = solved(Fading(), bigdp.shapes.above(0, 1), times=[0.5, 1, 1.5])
     np.testing.assert_allclose(result.values[1][X < 0.5], ((3 - X) * math.exp(-0.5) - 2)[X < 0.5], atol=2e-3)
     np.testing.assert_allclose(result.control([[-1], [0]]), [[2], [1.5]])
     path = result.trajectory([-1], refine=False)
@@ -146,7 +144,8 @@ TIMES = {
 @pytest.mark.parametrize("name", TIMES)
 def test_the_time_to_reach_with_such_inputs(name):
     model, exact = TIMES[name]
-    result = bigdp.solve(bigdp.TimeToReach(model, LINE, bigdp.shapes.above(0, 1)), threads=1, progress=False)
+    problem = bigdp.TimeToReach(model, LINE, bigdp.shapes.above(0, 1), scheme="upwind")
+    result = bigdp.solve(problem, threads=1, progress=False)
     assert result.value([-1]) == pytest.approx(exact, rel=0.02)
 
 

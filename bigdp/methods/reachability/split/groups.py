@@ -85,6 +85,8 @@ def _is_homogeneous(hamiltonian: Expr, slopes: set[str]) -> bool:
             degrees[current] = 0
         elif not current.args:
             degrees[current] = 1
+        elif current.op == "search" and not current.value.gives_member:
+            degrees[current] = 1 if _is_homogeneous(current.value.opened(current.args), slopes) else None
         else:
             degrees[current] = _degree(current, [degrees[arg] for arg in current.args])
     return degrees[hamiltonian] == 1
