@@ -40,12 +40,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--config", default="game8d")
     parser.add_argument("--shape", default=12)
-    parser.add_argument("--scheme", default="upwind1")
+    parser.add_argument("--scheme", default="split")
     parser.add_argument("--steps", type=int, default=12)
     parser.add_argument("--memory", default="1.6GB")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--folder", help="on the disk to be used (default: the temporary folder)")
+    parser.add_argument("--quick", action="store_true", help="one round of 4 steps, without the halved budget")
     args = parser.parse_args()
+    if args.quick:
+        args.steps, args.repeats = 4, 1
     problem, memory = harness.problem(args.config, args.shape, args.scheme, args.steps), parse_bytes(args.memory)
     warm_up = harness.problem(args.config, args.shape, args.scheme)
     warm_up.times = 0
@@ -58,6 +61,9 @@ def main() -> None:
         store = Path(folder, "s.zarr")
         ways = {"process": {"memory": memory, "threads": 2}, "workers": {"memory": memory, "client": client},
                 "workers with half each": {"memory": memory // 2, "client": client}}  # fmt: skip
+        if args.quick:
+            del ways["workers with half each"]
+        harness.compile_for(problem, Path(folder, "warm.zarr"))
         for options in ways.values():
             timed(warm_up, store, **options)
         rounds = [{way: timed(problem, store, **options) for way, options in ways.items()} for _ in range(args.repeats)]
@@ -66,7 +72,7 @@ def main() -> None:
     report = {way: rounds[0][way] | {"seconds": [runs[way]["seconds"] for runs in rounds]} for way in ways}
     for row in report.values():
         row["relative_speed"] = statistics.median(report["process"]["seconds"]) / statistics.median(row["seconds"])
-    print(json.dumps({"hardware": harness.hardware(), "target": 0.75, **report}, indent=2))
+    print(json.dumps({"hardware": harness.hardware(), "target": 0.8, **report}, indent=2))
 
 
 if __name__ == "__main__":
