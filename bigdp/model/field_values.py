@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from bigdp.chunking import boxes
 from bigdp.model.fields import ArrayField, Field, Slices
 from bigdp.model.grid import Grid
 from bigdp.symbolic.evaluate import Evaluator
 from bigdp.symbolic.expr import Expr, axes_of
 
 _BLOCK_NODES = 2**20  # the most that is read of an array that is not in RAM
+_PIECE_NODES = 2**18  # of that, at a time
 _SLOPE_NODES = 512
 
 
@@ -56,7 +58,7 @@ class FieldProbe:
             self._values = field.array.reshape(field.shape)
         else:
             self.box = _middle_block(field)
-            self._values = field.read(tuple(slice(span.start, span.stop) for span in self.box))
+            self._values = _read_in_pieces(field, self.box)
 
     def at(self, nodes: Any, time: Any = 0.0) -> np.ndarray:
         """The values at these node numbers, which are given as one array for each axis."""
@@ -77,6 +79,14 @@ class FieldProbe:
             with np.errstate(invalid="ignore"):
                 changes[axis] = self.at(neighbours) - here
         return Slopes(nodes, np.where(np.isfinite(changes), changes, 0))
+
+
+def _read_in_pieces(field: ArrayField, box: tuple[range, ...]) -> np.ndarray:
+    values = np.empty([len(span) if count > 1 else 1 for span, count in zip(box, field.shape)])
+    for piece in boxes(values.shape, _PIECE_NODES):
+        spans = (span[part] for span, part in zip(box, piece))
+        field.read_into(tuple(slice(span.start, span.stop) for span in spans), values[piece])
+    return values
 
 
 def _middle_block(field: ArrayField) -> tuple[range, ...]:
