@@ -3,7 +3,7 @@
 python bench/hj_speed.py           # quick: 21^4, one model
 python bench/hj_speed.py --full    # 41^4, five models
 
-Both sides are timed alike: whole calls after one that compiles. bigdp's time includes reading the model again.
+Both sides are timed alike: whole calls after a short one that compiles. bigdp's time includes reading the model again.
 """
 
 import argparse
@@ -19,17 +19,20 @@ import bigdp.hj
 sys.path.insert(0, str(harness.ROOT / "tests"))
 from hj_models import MODELS, disc, lattice  # noqa: E402
 
+WARM_UP_SHARE = 0.01  # of the horizon, for the call that compiles
 ACCURACIES = ("low", "medium", "high", "very_high")
 
 
 def timed(solver, arguments, repeats):
     """The least seconds of these repeats, and the last values."""
+    settings, dynamics, grid, times, start = arguments
+    solver(settings, dynamics, grid, times * WARM_UP_SHARE, start, progress_bar=False).block_until_ready()
     seconds = []
-    for _ in range(repeats + 1):
+    for _ in range(repeats):
         began = time.perf_counter()
         values = solver(*arguments, progress_bar=False).block_until_ready()
         seconds.append(time.perf_counter() - began)
-    return min(seconds[1:]), np.asarray(values[-1])
+    return min(seconds), np.asarray(values[-1])
 
 
 def compare(name, accuracy, nodes, horizon, repeats):

@@ -16,7 +16,7 @@ from bigdp.model.terms import VALUE
 from bigdp.symbolic.expr import TIME, Expr, substitute, symbols
 from bigdp.symbolic.jaxpr import read_function
 from bigdp.symbolic.operations import as_number
-from bigdp.symbolic.trace import as_tuple
+from bigdp.symbolic.trace import as_tuple, exact
 from bigdp.symbolic.traced import unwrap
 
 
@@ -65,6 +65,7 @@ class SpeedsOnly(System):
         self._speeds = speeds
         self.controls = Box([-1] * len(speeds), [1] * len(speeds))
 
+    @exact
     def dynamics(self, t: Any, x: Any, u: Any, d: Any) -> Any:
         values = {TIME: unwrap(t)} | dict(zip(symbols("x", len(x)), map(unwrap, x)))
         return [share * speed for share, speed in zip(u, as_tuple(substitute(self._speeds, values)))]

@@ -12,6 +12,7 @@ from bigdp.model import checks
 from bigdp.model.sets import Ball, Box, InputSet
 from bigdp.model.system import System
 from bigdp.symbolic.jaxpr import call_jax
+from bigdp.symbolic.trace import exact
 from bigdp.symbolic.traced import is_traced
 
 _AFFINE = hj.ControlAndDisturbanceAffineDynamics
@@ -68,14 +69,17 @@ class Converted(System):
         self.controls = _input_set(dynamics.control_space, "control_space")
         self.disturbances = _input_set(dynamics.disturbance_space, "disturbance_space")
 
+    @exact
     def dynamics(self, t: Any, x: Any, u: Any, d: Any) -> Any:
         return _call(lambda t, x, u, d: self._dynamics(x, u, d, t), self._start_time + t, x, u, d)
 
 
 class _WithOptima(Converted):
+    @exact
     def optimal_control(self, t: Any, x: Any, p: Any) -> Any:
         return self._optimum(0, t, x, p) if self.controls else ()
 
+    @exact
     def optimal_disturbance(self, t: Any, x: Any, p: Any) -> Any:
         return self._optimum(1, t, x, p) if self.disturbances else ()
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -39,6 +39,13 @@ class Vector:
 
 
 Argument = Expr | Vector | tuple[Expr, ...]  # a number, a vector, or a tuple of numbers
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def exact(function: _Function) -> _Function:
+    """Marks a function of bigdp's own that makes its graph without tracing Python, and so needs no comparing."""
+    function.is_exact = True  # type: ignore[attr-defined]
+    return function
 
 
 def as_tuple(expressions: Sequence[Expr]) -> tuple[Any, ...]:
@@ -144,7 +151,7 @@ class _Tracer:
 
         result = Branches(run, self.merge, self.domain, prunes=attempt.scope >= Scope.EVERYTHING).explore({})
         swallowed = next((call.swallowed for call in calls if call.swallowed), None)
-        if not self.arguments:
+        if not self.arguments or getattr(function, "is_exact", False):
             return _Candidate(result, swallowed, None)
         plain = partial(self._plain_results, result, any(call.skipped_compiler for call in calls))
         return _Candidate(result, swallowed, find_disagreement(_flattened(result), plain, self._names, self.domain))
