@@ -15,6 +15,7 @@ from bigdp.model.broadcasts import compacted
 from bigdp.model.fields import ArrayField, Slices, bind_field
 from bigdp.model.grid import Grid
 from bigdp.model.reachability import Reachability, ReachabilitySettings, TracedReachability
+from bigdp.model.time_slices import TimeSlice
 from bigdp.odp import options
 from bigdp.odp.grid import native_grid
 from bigdp.odp.modes import Modes, read_modes, start_of
@@ -134,21 +135,6 @@ class OldReachability(Reachability):
         return Slices(self.times, [fields[k] for k in np.searchsorted(self.stops, self.times)])
 
 
-class _TimeSlice:
-    """One time of a zarr, dask or memory-mapped array, read a block at a time."""
-
-    def __init__(self, array: Any, index: int) -> None:
-        self._array, self._index, self.shape, self.dtype = array, index, array.shape[:-1], array.dtype
-
-    def __getitem__(self, box: tuple[slice, ...]) -> Any:
-        return self._array[(*box, self._index)]
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("_mmap", "mode", "chunks", "chunksize"):  # with these, reads are kept within the memory budget
-            return getattr(self._array, name)
-        raise AttributeError(name)
-
-
 def _fields(grid: Grid, count: int, target: Any, obstacle: Any) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for name, array in (("target", target), ("obstacle", obstacle)):
@@ -163,7 +149,7 @@ def _fields(grid: Grid, count: int, target: Any, obstacle: Any) -> dict[str, Any
         if array.shape[-1] > count:
             warnings.warn(f"{mismatch}; the later ones are not used.", stacklevel=3)
         is_plain = type(array) is np.ndarray
-        fields[name] = [compacted(array[..., k]) if is_plain else _TimeSlice(array, k) for k in range(count)]
+        fields[name] = [compacted(array[..., k]) if is_plain else TimeSlice(array, grid.ndim, k) for k in range(count)]
     return fields
 
 
