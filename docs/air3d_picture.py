@@ -11,7 +11,7 @@ from bigdp.systems import Air3D
 # The heading runs from 0 to 2 pi, so that the head-on encounter, where the tube is largest, is in the middle.
 grid = bigdp.Grid([-1, -2, 0], [3.5, 2, 2 * np.pi], 90, periodic=[2], names=["x", "y", "heading"])
 problem = bigdp.Reachability(Air3D(), grid, shapes.ball([0, 0], 0.5, axes=["x", "y"]), goal="avoid", times=1.5)
-figure = bigdp.solve(problem).plot(resolution=90)
+figure = bigdp.solve(problem).plot()
 figure.update_traces(name="a collision cannot be avoided", selector=0)
 figure.update_traces(name="collision", selector=1)
 figure.update_layout(margin={"l": 10, "r": 10, "b": 10, "t": 70}, scene_camera_eye={"x": 1.15, "y": -1.5, "z": 0.75})

@@ -25,11 +25,6 @@ _USUAL_CFL = 0.75  # hj_reachability's default, which gives way to that of a sch
 class _TracedPeer(TracedReachability):
     @property
     def fields_are_sets(self) -> bool:
-        """Without a tube, the initial values may as well be a cost."""
-        return bool(self.settings.tube) and not self.terms
-
-    @property
-    def fields_are_sets(self) -> bool:
         """hj_reachability starts from any values, such as those of an earlier step."""
         return False
 

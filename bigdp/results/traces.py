@@ -14,7 +14,8 @@ DANGER_COLOUR = "203, 24, 29"  # of a target that is to be avoided
 BAND_COLOUR = "240, 190, 0"
 PATH_COLOURS = ("#e08000", "#7b2d8e", "#008b8b", "#d6338a", "#6b4226")
 # Plotly takes normals below its default epsilons for zero, which leaves small triangles unlit.
-_LIGHTING = {"ambient": 0.65, "diffuse": 0.65, "specular": 0.15, "facenormalsepsilon": 0, "vertexnormalsepsilon": 0}
+_LIGHTING = {"ambient": 0.55, "diffuse": 0.55, "specular": 0.15, "facenormalsepsilon": 0, "vertexnormalsepsilon": 0}
+_LIGHT_POSITION = {"x": 0, "y": 0, "z": 0}  # at the viewer, so that the near side is lit however the scene is turned
 
 
 def as_label(text: str) -> str:
@@ -65,7 +66,7 @@ def _solid(mesh: Mesh, name: str, colour: str, opacity: float) -> Any:
     corners = np.ascontiguousarray(mesh.faces.T, np.min_scalar_type(len(mesh.vertices)))
     return go.Mesh3d(
         **dict(zip("xyzijk", (*coordinates, *corners))), name=name, color=f"rgb({colour})", opacity=opacity,
-        showlegend=True, hoverinfo="skip", flatshading=False, lighting=_LIGHTING,
+        showlegend=True, hoverinfo="skip", flatshading=False, lighting=_LIGHTING, lightposition=_LIGHT_POSITION,
     )  # fmt: skip
 
 
