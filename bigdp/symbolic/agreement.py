@@ -8,7 +8,7 @@ import numpy as np
 
 from bigdp.symbolic.domain import POINTS, Domain
 from bigdp.symbolic.evaluate import Evaluator, evaluate
-from bigdp.symbolic.expr import CONDITIONS, Expr, walk
+from bigdp.symbolic.expr import CONDITIONS, Expr, make, walk
 
 _MOST_CALLS = 48
 _FEWEST_CALLS = 8
@@ -62,13 +62,14 @@ def _agree(traced: np.ndarray, plain: np.ndarray, slack: np.ndarray) -> np.ndarr
 
 
 def _telling_points(outputs: Sequence[Expr], points: Mapping[str, np.ndarray]) -> list[int]:
-    """Those that take the rarest branches, and then any."""
+    """Those that take the rarest branches or give NaN, and then any."""
     nodes = walk(outputs)
     count = int(np.clip(_OPERATION_BUDGET // max(len(nodes), 1), _FEWEST_CALLS, _MOST_CALLS))
     conditions = [node for node in nodes if node.op in CONDITIONS]
     counts = [node > 1 for node in nodes if node.op == "add" and all(arg.op == "select" for arg in node.args)]
+    are_numbers = [make("eq", output, output) for output in outputs]
     sides = []
-    for truth in evaluate((conditions + counts)[:_MAX_WATCHED], points):
+    for truth in evaluate((are_numbers + conditions + counts)[:_MAX_WATCHED], points):
         holds = np.broadcast_to(truth, POINTS)
         sides += [np.flatnonzero(holds), np.flatnonzero(~holds)]
     rare = [int(side[0]) for side in sorted(sides, key=len) if len(side)]
