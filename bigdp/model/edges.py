@@ -6,7 +6,7 @@ from typing import Any
 from bigdp.errors import ArgumentError
 from bigdp.model import checks
 from bigdp.model.grid import Grid
-from bigdp.symbolic.expr import Expr, maximum, minimum, symbol
+from bigdp.symbolic.expr import Expr, maximum, minimum, node_number
 
 RULES = ("away", "linear", "flat", "wall")
 DEFAULT_RULE = "away"
@@ -47,7 +47,7 @@ def within_walls(value: Expr, rules: tuple[str, ...], grid: Grid, goal: str, cel
     Ghosts alone would make the value jump between states that clear a wall and those that do not. A jump is smeared
     over several cells, in the control's favour.
     """
-    indices = {axis: symbol(f"i{axis}") for axis, rule in enumerate(rules) if rule == "wall"}
+    indices = {axis: node_number(axis) for axis, rule in enumerate(rules) if rule == "wall"}
     if not indices:
         return value
     cells = minimum(*(minimum(index, grid.shape[axis] - 1 - index) for axis, index in indices.items()))

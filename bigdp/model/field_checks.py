@@ -13,7 +13,7 @@ from bigdp.model.problem import TracedProblem
 from bigdp.model.reachability import TracedReachability
 from bigdp.model.thin_parts import Sampler, ThinPart, at_nodes, find_thin_parts
 from bigdp.symbolic.domain import Domain, holds_somewhere
-from bigdp.symbolic.expr import TIME, Expr, axes_of, substitute, symbol
+from bigdp.symbolic.expr import TIME, Expr, axes_of, coordinate, node_number, substitute
 
 _FAR = 1e30
 _NARROWEST_TARGET = 0.75  # of a cell; from one that is narrower, numerical diffusion holds the front back
@@ -108,8 +108,8 @@ def _check_expression(field: Expr, role: _Role, grid: Grid, span: Span) -> None:
 
 def _holds_at_no_node(condition: Expr, grid: Grid, span: Span) -> bool:
     """True only where that is proved."""
-    numbers = {axis: symbol(f"i{axis}") for axis in axes_of(condition)}
-    states = {symbol(f"x{axis}"): i * grid.spacing[axis] + grid.lower[axis] for axis, i in numbers.items()}
+    numbers = {axis: node_number(axis) for axis in axes_of(condition)}
+    states = {coordinate(axis): i * grid.spacing[axis] + grid.lower[axis] for axis, i in numbers.items()}
     ranges = {i.value: (0.0, grid.shape[axis] - 1.0) for axis, i in numbers.items()}
     return holds_somewhere(substitute([condition], states)[0], ranges | {TIME.value: span}, ranges.keys()) is False
 

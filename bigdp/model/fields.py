@@ -20,7 +20,7 @@ from bigdp.model.field_functions import trace_field
 from bigdp.model.grid import Grid
 from bigdp.model.labelled import aligned
 from bigdp.model.shapes import Shape
-from bigdp.symbolic.expr import Expr, const, node, symbol
+from bigdp.symbolic.expr import Expr, const, node, node_number
 from bigdp.symbolic.samples import Samples
 
 _BLOCK_NODES = 2**18
@@ -126,7 +126,7 @@ class ArrayField:
         values = np.empty(self.shape)
         for box, block in self.blocks():
             values[box] = block
-        indices = tuple(symbol(f"i{axis}") for axis, n in enumerate(self.shape) if n > 1)
+        indices = tuple(node_number(axis) for axis, n in enumerate(self.shape) if n > 1)
         return node("take", indices, Samples(values.squeeze())) if indices else const(values.item())
 
 

@@ -91,7 +91,8 @@ def _check_override(
     choices = player.choices.at(inputs)
 
     def refuse(k: int, complaint: str) -> InputError:
-        x, p = ([float(f"{inputs[name][k]:.4g}") for name in inputs if name[0] == letter] for letter in "xp")
+        vectors = (symbols(letter, len(system.rates)) for letter in "xp")
+        x, p = ([float(f"{inputs[entry.value][k]:.4g}") for entry in vector] for vector in vectors)
         return InputError(
             f"{system.name}.optimal_{player.name} returns {own[k].round(6).tolist()} at t={inputs['t'][k]:.4g}, "
             f"x={x}, p={p}, {complaint}"

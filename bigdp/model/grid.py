@@ -9,8 +9,8 @@ import numpy as np
 
 from bigdp.errors import ArgumentError
 from bigdp.model import checks
+from bigdp.symbolic.expr import MAX_AXES, coordinate, node_number
 
-MAX_AXES = 16
 MAX_NODES = 2**44
 MAX_AXIS_NODES = 2**31 - 1
 
@@ -74,8 +74,8 @@ class Grid:
 
     def node_inputs(self, indices: dict[int, Any]) -> dict[str, Any]:
         """Values of the symbols x0.. (coordinates) and i0.. (node numbers) for these node numbers, by axis."""
-        inputs = {f"x{axis}": self.coordinates(axis, index) for axis, index in indices.items()}
-        return inputs | {f"i{axis}": index * 1.0 for axis, index in indices.items()}
+        inputs = {coordinate(axis).value: self.coordinates(axis, index) for axis, index in indices.items()}
+        return inputs | {node_number(axis).value: index * 1.0 for axis, index in indices.items()}
 
     def state_text(self, node: Sequence[int]) -> str:
         """The state at a node, for messages."""

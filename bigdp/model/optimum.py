@@ -15,7 +15,20 @@ from bigdp.model.sets import Ball, Box, Finite, InputSet
 from bigdp.model.system import Player
 from bigdp.model.turning_points import Interval, turning_points
 from bigdp.symbolic.evaluate import evaluate
-from bigdp.symbolic.expr import ONE, ZERO, Expr, as_expr, const, describe, make, norm, select, substitute, total
+from bigdp.symbolic.expr import (
+    ONE,
+    SLOPE_NAMES,
+    ZERO,
+    Expr,
+    as_expr,
+    const,
+    describe,
+    make,
+    norm,
+    select,
+    substitute,
+    total,
+)
 from bigdp.symbolic.linear import linear_terms
 
 Choice = dict[Expr, Expr]
@@ -92,7 +105,7 @@ def optimise(objective: Expr, factors: Sequence[Factor]) -> Optimum:
 
 
 def _slopes_in(objective: Expr) -> set[str]:
-    return {name for name in objective.symbols if name[0] == "p"}
+    return set(objective.symbols & SLOPE_NAMES)
 
 
 def _through(inner: InnerFunction, objective: Expr, factor: Factor, factors: Sequence[Factor]) -> Optimum | None:

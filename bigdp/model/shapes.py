@@ -8,7 +8,7 @@ from typing import Any
 from bigdp.errors import ArgumentError, InputError, warn
 from bigdp.model import checks
 from bigdp.model.grid import Axis, Grid
-from bigdp.symbolic.expr import Expr, const, make, maximum, minimum, norm, symbol
+from bigdp.symbolic.expr import Expr, const, coordinate, make, maximum, minimum, norm
 
 _PERIOD_SLACK = 1e-6  # of a period: float32's pi is a little off
 
@@ -121,11 +121,11 @@ def _period(grid: Grid, axis: int) -> float:
 
 
 def _below(axis: Axis, level: float, grid: Grid) -> Expr:
-    return symbol(f"x{grid.index(axis)}") - level
+    return coordinate(grid.index(axis)) - level
 
 
 def _above(axis: Axis, level: float, grid: Grid) -> Expr:
-    return level - symbol(f"x{grid.index(axis)}")
+    return level - coordinate(grid.index(axis))
 
 
 def _axes(grid: Grid, axes: Any, name: str, entries: Sequence[float]) -> tuple[int, ...]:
@@ -143,7 +143,7 @@ def _offsets(grid: Grid, axes: Any, center: Sequence[float]) -> list[Expr]:
 
 
 def _offset(grid: Grid, axis: int, middle: float) -> Expr:
-    offset = symbol(f"x{axis}") - middle
+    offset = coordinate(axis) - middle
     period = _period(grid, axis)
     return offset - period * make("rint", offset / period) if grid.wraps[axis] else offset
 
@@ -151,4 +151,4 @@ def _offset(grid: Grid, axis: int, middle: float) -> Expr:
 def _slab(grid: Grid, axis: int, low: float, high: float) -> Expr:
     if grid.wraps[axis] and high - low < float("inf"):
         return abs(_offset(grid, axis, (low + high) / 2)) - (high - low) / 2
-    return maximum(symbol(f"x{axis}") - high, low - symbol(f"x{axis}"))
+    return maximum(coordinate(axis) - high, low - coordinate(axis))

@@ -1,11 +1,20 @@
 """Evaluation of expressions with numpy, in float64."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bigdp.symbolic.expr import FUNCTIONS, Expr, walk
+
+
+class _Step(NamedTuple):
+    """One operation. Values are known by their places in a list."""
+
+    result: int
+    function: Callable[..., Any]
+    arguments: list[int]
+    last_used: list[int]  # arguments whose memory can then be freed
 
 
 class Evaluator:
@@ -20,7 +29,7 @@ class Evaluator:
         self._inputs = [(slot[current], current.value) for current in order if current.op == "symbol"]
         self._outputs = [slot[root] for root in roots]
         self._steps = [
-            (
+            _Step(
                 slot[current],
                 _function(current),
                 [slot[arg] for arg in current.args],

@@ -10,7 +10,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "and": np.logical_and, "or": np.logical_or, "not": np.logical_not, "select": np.where,
 }  # fmt: skip
 CONDITIONS = frozenset({"lt", "le", "eq", "and", "or", "not", "truth"})
+MAX_AXES = 16
 
 _nodes: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
 _nodes_lock = threading.Lock()
@@ -109,7 +110,9 @@ def node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
         found = _nodes.get(key)
         if found is None:
             found = _nodes[key] = Expr()
-            found.op, found.args, found.value = op, args, value
+            found.op = op
+            found.args = args
+            found.value = value
             found.symbols = frozenset([value]) if op == "symbol" else frozenset().union(*(a.symbols for a in args))
         return found
 
@@ -122,7 +125,7 @@ def _from_list(rows: list[tuple[str, list[int], Any]]) -> Expr:
 
 
 def const(value: float) -> Expr:
-    return node("const", value=float(value) + 0.0)
+    return node("const", value=float(value) + 0.0)  # the sum turns -0.0 into 0.0
 
 
 def symbol(name: str) -> Expr:
@@ -134,12 +137,22 @@ def symbols(letter: str, count: int) -> tuple[Expr, ...]:
     return tuple(symbol(f"{letter}{k}") for k in range(count))
 
 
+def coordinate(axis: int) -> Expr:
+    return symbol(f"x{axis}")
+
+
+def node_number(axis: int) -> Expr:
+    return symbol(f"i{axis}")
+
+
 def as_expr(value: Operand) -> Expr:
     return value if isinstance(value, Expr) else const(value)
 
 
 ZERO, ONE, TIME = const(0), const(1), symbol("t")
 TRUE, FALSE = node("truth", value=True), node("truth", value=False)
+SLOPE_NAMES = frozenset(slope.value for slope in symbols("p", MAX_AXES))  # the entries of the value's gradient
+_AXIS_OF = {along(axis).value: axis for axis in range(MAX_AXES) for along in (coordinate, node_number)}
 
 
 def make(op: str, *operands: Operand) -> Expr:
@@ -154,11 +167,12 @@ def make(op: str, *operands: Operand) -> Expr:
 
 
 def _shortcut(op: str, args: tuple[Expr, ...]) -> Expr | None:
-    first, last = args[0], args[-1]
+    """A simpler expression of exactly the same value, if there is one."""
     if op == "select":
-        return args[1] if first is TRUE or args[1] is last else last if first is FALSE else None
-    if op in _NEUTRAL:
-        neutral, absorbing, symmetric = _NEUTRAL[op]
+        return _select_shortcut(*args)
+    first, last = args[0], args[-1]
+    if op in _IDENTITIES:
+        neutral, absorbing, symmetric = _IDENTITIES[op]
         if first is absorbing or last is absorbing:
             return absorbing
         if last is neutral:
@@ -174,10 +188,26 @@ def _shortcut(op: str, args: tuple[Expr, ...]) -> Expr | None:
     return first if op in ("min", "max") and first is last else None
 
 
-_NEUTRAL = {
-    "add": (ZERO, None, True), "sub": (ZERO, None, False), "mul": (ONE, ZERO, True), "div": (ONE, None, False),
-    "and": (TRUE, FALSE, True), "or": (FALSE, TRUE, True),
-}  # fmt: skip
+def _select_shortcut(condition: Expr, if_true: Expr, if_false: Expr) -> Expr | None:
+    if condition is TRUE or if_true is if_false:
+        return if_true
+    return if_false if condition is FALSE else None
+
+
+class _Identities(NamedTuple):
+    neutral: Expr  # leaves the other operand as it is
+    absorbing: Expr | None = None  # is itself the result
+    symmetric: bool = True
+
+
+_IDENTITIES = {
+    "add": _Identities(ZERO),
+    "sub": _Identities(ZERO, symmetric=False),
+    "mul": _Identities(ONE, absorbing=ZERO),
+    "div": _Identities(ONE, symmetric=False),
+    "and": _Identities(TRUE, absorbing=FALSE),
+    "or": _Identities(FALSE, absorbing=TRUE),
+}
 
 
 def select(condition: Expr, if_true: Operand, if_false: Operand) -> Expr:
@@ -245,8 +275,8 @@ def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Operand]) -> t
 
 
 def axes_of(expression: Expr) -> tuple[int, ...]:
-    """The grid axes that an expression depends on, through a coordinate (x3) or a node index (i3)."""
-    return tuple(sorted({int(name[1:]) for name in expression.symbols if name[0] in "xi" and name[1:].isdigit()}))
+    """The grid axes that an expression depends on, through a coordinate or a node number."""
+    return tuple(sorted({_AXIS_OF[name] for name in expression.symbols if name in _AXIS_OF}))
 
 
 def describe(expression: Expr, depth: int) -> str:

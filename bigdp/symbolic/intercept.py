@@ -19,6 +19,7 @@ import numpy as np
 
 from bigdp.symbolic import replacements
 from bigdp.symbolic.attempts import PLAIN, Attempt, Scope
+from bigdp.symbolic.expr import CONDITIONS
 from bigdp.symbolic.instrument import Hooks, instrumented, instrumented_code
 from bigdp.symbolic.libraries import is_bigdp, is_jax, is_users, module_of, package_of
 from bigdp.symbolic.operations import Untraceable, is_whole
@@ -45,6 +46,7 @@ class Call:
     qualified: set[int] = field(default_factory=set)  # ids of what has been read as `np.name` or `math.name`
     twins: dict[int, tuple[np.ndarray, Any]] = field(default_factory=dict)  # float arrays, and their symbolic copies
     swallowed: BaseException | None = None  # an error of the tracer's that a handler in the user's code received
+    added_truths: bool = False  # whether it added two single comparisons as numpy does
     skipped_compiler: bool = False  # whether a Numba function was run as Python
 
 
@@ -188,6 +190,8 @@ class Interceptor:
         apply = getattr(operator, f"__{name}__")
         if self._scope < Scope.EVERYTHING:
             return apply(*operands)
+        if _current.call.attempt.literal and name in ("add", "iadd") and all(map(_is_comparison, operands)):
+            _current.call.added_truths = True
         return self._as_result(_item(*operands) if name == "getitem" else apply(*operands))
 
     def _attribute(self, owner: Any, name: str) -> Any:
@@ -256,6 +260,10 @@ def _item(container: Any, key: Any) -> Any:
                 return value
         raise KeyError(key)
     return container[plain_index(key)] if isinstance(container, np.ndarray) else container[key]
+
+
+def _is_comparison(value: Any) -> bool:
+    return isinstance(value, Traced) and value.expr.op in CONDITIONS
 
 
 def _is_numerical(function: Any) -> bool:

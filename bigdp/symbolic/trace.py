@@ -80,17 +80,7 @@ def trace(
     """
     domain = domain or Domain()
     found = _Tracer(function, arguments, domain, convert, merge).best(name)
-    if found.swallowed is not None:
-        warn(
-            f"The trace of {name} may not be what the function computes: an `except` in it caught the tracer's own "
-            f"error, and so its fallback was traced. The error: {_reason(found.swallowed)}.{_place(found.swallowed)}\n"
-            f"Rewrite that line. {_WAYS_OUT}"
-        )
-    elif found.disagreement is not None:
-        warn(
-            f"The trace of {name} differs from the function itself: {found.disagreement}. The solve uses the trace."
-            f"{_definition(function)}\nLook for randomness, state kept between calls, or tests of an argument's type."
-        )
+    _warn_of_doubts(found, name, function)
     _warn_of_unread_tables(_flattened(found.result), name, domain)
     return found.result
 
