@@ -37,7 +37,7 @@ def check(
     result: Result, *, samples: int | None = None, seed: int = 0, memory: int | str | None = None,
     threads: int | None = None, progress: bool | None = None,
 ) -> Check:  # fmt: skip
-    """Estimate how far a result is from the truth, by solves on other grids and by simulation. A store keeps the report.
+    """Estimate how far a result is from the truth, by other grids and by simulation. A store keeps the report.
 
     samples: how many paths to simulate; 0 for none. By default 64 to 1,000, as the solve's own cost allows.
     seed: for the sampled nodes and states.

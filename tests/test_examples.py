@@ -1,0 +1,27 @@
+"""The examples' code runs, and does what their text says."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+PAGE = Path(__file__).parents[1] / "docs" / "examples.md"
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def run_section(heading):
+    section = PAGE.read_text("utf-8").split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", section, re.DOTALL)), names)
+    return names
+
+
+def test_the_safety_filter():
+    names = run_section("A safety filter")
+    assert names["report"].verdict == "sound"
+    assert -2 < min(names["positions"]) < -1.7 and 1.7 < max(names["positions"]) < 2
+    # Against the wind the car brakes at 0.8, and so needs v^2 / 1.6 to stop.
+    assert names["safety"].value([0, 1.6]) == pytest.approx(2 - 1.6**2 / 1.6, abs=0.02)
+    path = names["safety"].trajectory([0, 0], nominal=[1], margin=names["margin"])
+    assert path.arrival is None and np.abs(path.states[:, 0]).max() > 1.7
