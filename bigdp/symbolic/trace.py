@@ -91,7 +91,8 @@ class _Candidate:
 
     result: Any
     swallowed: BaseException | None
-    disagreement: Disagreement | None
+    disagreement: Disagreement | None = None
+    added_truths: bool = False
 
     @property
     def is_sound(self) -> bool:
@@ -142,9 +143,10 @@ class _Tracer:
         result = Branches(run, self.merge, self.domain, prunes=attempt.scope >= Scope.EVERYTHING).explore({})
         swallowed = next((call.swallowed for call in calls if call.swallowed), None)
         if not self.arguments or getattr(function, "is_exact", False):
-            return _Candidate(result, swallowed, None)
+            return _Candidate(result, swallowed)
         plain = partial(self._plain_results, result, any(call.skipped_compiler for call in calls))
-        return _Candidate(result, swallowed, find_disagreement(_flattened(result), plain, self._names, self.domain))
+        disagreement = find_disagreement(_flattened(result), plain, self._names, self.domain)
+        return _Candidate(result, swallowed, disagreement, any(call.added_truths for call in calls))
 
     @property
     def _names(self) -> set[str]:
@@ -193,6 +195,26 @@ def _flattened(nested: Any) -> list[Expr]:
     return [entry for part in (nested.entries if isinstance(nested, Vector) else nested) for entry in _flattened(part)]
 
 
+def _warn_of_doubts(found: _Candidate, name: str, function: Callable[..., Any]) -> None:
+    if found.swallowed is not None:
+        warn(
+            f"The trace of {name} may not be what the function computes: an `except` in it caught the tracer's own "
+            f"error, and so its fallback was traced. The error: {_reason(found.swallowed)}.{_place(found.swallowed)}\n"
+            f"Rewrite that line. {_WAYS_OUT}"
+        )
+    elif found.disagreement is not None:
+        warn(
+            f"The trace of {name} differs from the function itself: {found.disagreement}. The solve uses the trace."
+            f"{_definition(function)}\nLook for an `except` that hides an error, randomness, state kept between calls, "
+            "or a test of an argument's type."
+        )
+    elif found.added_truths:
+        warn(
+            f"{name} adds two comparisons, and in numpy True + True is True, not 2. The solve does the same."
+            f"{_definition(function)}\nWrite 1 * (a > b) + (c > d) to count them, or (a > b) | (c > d) for either."
+        )
+
+
 def _warn_of_unread_tables(outputs: Sequence[Expr], name: str, domain: Domain) -> None:
     for lookup in (node for node in walk(outputs) if node.op == "lookup"):
         table = lookup.value
@@ -213,9 +235,11 @@ def _warn_of_unread_tables(outputs: Sequence[Expr], name: str, domain: Domain) -
 
 def _reason(error: BaseException) -> str:
     cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error
-    if isinstance(cause, TypeError):
-        return str(cause)
-    return f"{type(cause).__name__}: {cause}" if str(cause) else f"it can raise {type(cause).__name__}"
+    text = str(cause).rstrip(".")
+    if not isinstance(cause, TypeError):
+        text = f"{type(cause).__name__}: {text}" if text else f"it can raise {type(cause).__name__}"
+    modules = [module_of(frame.f_globals) for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return f"scipy cannot work on symbols ({text})" if any(name.startswith("scipy.") for name in modules) else text
 
 
 def _place(error: BaseException) -> str:

@@ -145,7 +145,6 @@ IDIOMS = {
     "types": lambda x: x * isinstance(x[0], float) + isinstance(x[1], numbers.Real) + np.isscalar(x[0]),
     "dtypes": lambda x: x * (x.dtype == float) + (type(x[0]) is np.float64) + np.float64(x[0]) + x.astype(int),
     "sums of masks": lambda x: (*((x > 0) + (x < 1)), np.sum(x > 0)),
-    "a rare sum of truths": lambda x: 1.0 * ((x[0] > 1.8) + (x[1] > 1.2)),
     "unsigned table": lambda x: np.interp(x[0], [-1, 0, 1], np.array([3, 1, 2], np.uint8)),
     "interp options": lambda x: np.interp(x, [-1, 0, 0, 1], [3, 1, 2, 4], left=7, right=x[0]),
     "periodic interp": lambda x: np.interp(x=x[0], xp=[0, 1, 2], fp=[3, 1, 2], period=2.5),
@@ -265,6 +264,12 @@ def by_pattern(x):
 def test_a_trace_that_is_not_the_function_warns(function, words):
     with pytest.warns(bigdp.BigdpWarning, match=words):
         traced(function)
+
+
+def test_a_sum_of_comparisons_is_numpys_and_says_so_even_where_both_rarely_hold():
+    with pytest.warns(bigdp.BigdpWarning, match=r"True \+ True is True"):
+        outputs = traced(lambda x: 1.0 * ((x[0] > 1.8) + (x[1] > 1.2)))
+    assert evaluate(outputs, {"x0": 1.9, "x1": 1.9}) == [1]
 
 
 def failing_in_a_corner(x):
