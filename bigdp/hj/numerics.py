@@ -10,7 +10,7 @@ import numpy as np
 from bigdp.errors import InputError
 from bigdp.methods.reachability.rate_bound import RateBound
 from bigdp.model import checks
-from bigdp.model.grid import Grid
+from bigdp.model.grid import Axis, Grid
 from bigdp.symbolic.expr import Expr
 
 _DERIVATIVES, _INTEGRATORS = hj.finite_differences.upwind_first, hj.time_integration
@@ -61,7 +61,7 @@ def scheme_of(settings: Any) -> str:
     return scheme
 
 
-def native_grid(grid: Any) -> tuple[Grid, dict[int, str]]:
+def native_grid(grid: Any) -> tuple[Grid, dict[Axis, str]]:
     """The grid, and the `edges` of the axes that do not have the default."""
     if isinstance(grid, Grid):
         return grid, {}

@@ -140,7 +140,8 @@ def _broadcast(equation: Equation, value: np.ndarray) -> np.ndarray:
 
 def _slice(equation: Equation, value: np.ndarray) -> np.ndarray:
     starts, stops, strides = (equation.params[name] for name in ("start_indices", "limit_indices", "strides"))
-    return value[(*map(slice, starts, stops, strides or [1] * value.ndim), ...)]
+    box: Any = (*map(slice, starts, stops, strides or [1] * value.ndim), ...)
+    return value[box]
 
 
 def _reshape(equation: Equation, value: np.ndarray) -> np.ndarray:
@@ -176,7 +177,7 @@ def _at_any_index(rule: Rule, places: slice, equation: Equation, *values: np.nda
     indices = dict(list(enumerate(values))[places])
     varying = [(k, entry) for k, index in indices.items() if is_symbolic(index) for entry in np.ndindex(index.shape)]
     trials = range(-1, max(values[0].shape, default=0) + 1)  # the two ends stand for all that is out of bounds
-    if len(trials) ** sum(bool(indices[k][entry].symbols) for k, entry in varying) > _MOST_WRITES:
+    if len(trials) ** sum(bool(indices[k].item(entry).symbols) for k, entry in varying) > _MOST_WRITES:
         raise TypeError(f"{equation.primitive.name} at so many indices that vary cannot be traced; use jnp.where")
     tried = [np.zeros(one.shape, np.int32) if k in dict(varying) else one for k, one in enumerate(values)]
 
@@ -184,7 +185,7 @@ def _at_any_index(rule: Rule, places: slice, equation: Equation, *values: np.nda
         if number == len(varying):
             return rule(equation, *(one.copy() for one in tried))
         k, entry = varying[number]
-        index, options = indices[k][entry], []
+        index, options = indices[k].item(entry), []
         for trial in trials if index.symbols else [index.value]:
             tried[k][entry] = trial
             options.append(from_entry(number + 1))
@@ -220,7 +221,7 @@ def _gather(equation: Equation, table: np.ndarray, *indices: np.ndarray) -> np.n
             tried[entry] = _FAR
             lasts = (places() - first) // np.maximum(strides, 1)
             tried[entry] = 0
-            offsets = each(partial(_advanced, index[entry]), offsets, strides, lasts)
+            offsets = each(partial(_advanced, index.item(entry)), offsets, strides, lasts)
     return each(partial(_entry, table.ravel()), each(lambda offset, start: offset + start, offsets, first))
 
 

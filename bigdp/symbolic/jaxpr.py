@@ -54,7 +54,8 @@ class Reader:
         known |= dict(zip(jaxpr.invars, values, strict=True))
 
         def value_of(variable: Any) -> Any:
-            return np.asarray(variable.val, variable.aval.dtype) if isinstance(variable, Literal) else known[variable]
+            aval = variable.aval
+            return np.asarray(variable.val, aval.dtype) if isinstance(variable, Literal) else known[variable]
 
         for equation in jaxpr.eqns:
             try:
