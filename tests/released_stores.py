@@ -1,6 +1,7 @@
-"""The problems in released/stores.zip. Run on the first release, this file made that archive.
+"""The problems in the archives of stores, which this file made. They are never made again: users have others like them.
 
-It is never made again: users have other stores like these.
+released/stores.zip has format version 1, and was made by the first release. Its answers must not change, so its
+problems avoid what has since been corrected: thin walls, and Lax-Friedrichs next to a wall or an edge.
 """
 
 import contextlib
@@ -17,8 +18,10 @@ from bigdp import chunking, shapes
 from bigdp.store.writer import Writer
 
 GRID = bigdp.Grid([-1, -1], [1, 1], [12, 48], names=["x", "y"])
+TORUS = bigdp.Grid([-1, -1], [1, 1], [12, 48], names=["x", "y"], periodic=[0, 1])
 TARGET = shapes.ball([0.5, 0], 0.3)
-WALL = shapes.box([-0.3, -0.4], [0.0, 0.4])
+WALL = shapes.box([-0.75, -0.4], [0.1, 0.4])
+DISTANCES = np.sqrt((np.arange(12)[:, None] - 8) ** 2 / 32 + (np.arange(48) - 23.5) ** 2 / 512) - 0.25
 CHUNK_BYTES = 4 * 48 * 4
 
 
@@ -43,17 +46,19 @@ def reachability(**settings):
     return bigdp.Reachability(Boat(), GRID, TARGET, goal="reach", times=[0.1, 0.2], obstacle=WALL, **settings)
 
 
-def time_to_reach(**settings):
-    return bigdp.TimeToReach(Boat(), GRID, TARGET, obstacle=WALL, **settings)
+def time_to_reach():
+    return bigdp.TimeToReach(Boat(), GRID, TARGET, obstacle=WALL)
 
 
 PROBLEMS = {
     "reachability": reachability,
     "reachability-upwind1": lambda: reachability(scheme="upwind1"),
     "time-to-reach": time_to_reach,
-    "time-to-reach-lax-friedrichs": lambda: time_to_reach(scheme="lax_friedrichs"),
+    "time-to-reach-lax-friedrichs": lambda: bigdp.TimeToReach(Boat(), TORUS, TARGET, scheme="lax_friedrichs"),
     "value-iteration": lambda: bigdp.ValueIteration(Slippery(), GRID, discount=0.8),
 }
+VERSION_2 = {"arrival": lambda: reachability(scheme="upwind1", arrival=True, initial=DISTANCES)}
+ARCHIVES = {"stores.zip": PROBLEMS, "version2.zip": VERSION_2}
 
 
 def _stops(name):
@@ -69,8 +74,8 @@ def _stops(name):
 def _solve(problem, store, must_stop):
     commit = Writer.commit
 
-    def commit_and_perhaps_stop(writer, checksums, state, keep=False):
-        commit(writer, checksums, state, keep)
+    def commit_and_perhaps_stop(writer, checksums, state, *more):
+        commit(writer, checksums, state, *more)
         if must_stop(state):
             raise bigdp.Stopped("Stopped by SIGTERM. Run the same command to resume.")
 
@@ -81,7 +86,7 @@ def _solve(problem, store, must_stop):
 if __name__ == "__main__":
     chunking.chunk_bytes_for = lambda grid_bytes: CHUNK_BYTES
     with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(sys.argv[1], "x", zipfile.ZIP_DEFLATED) as archive:
-        for name, make in PROBLEMS.items():
+        for name, make in ARCHIVES[Path(sys.argv[1]).name].items():
             for label, must_stop in {"finished": lambda state: False, **_stops(name)}.items():
                 _solve(make(), Path(folder, name, label), must_stop)
         for path in sorted(Path(folder).rglob("*")):

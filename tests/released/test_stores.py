@@ -1,5 +1,5 @@
-"""Stores of format version 1, written by the first release. The calls that made them must open and resume them,
-although some name no scheme and the default schemes have changed."""
+"""Stores of every format version. The calls that made them must open and resume them, although some name no scheme and
+the default schemes have changed."""
 
 import zipfile
 from pathlib import Path
@@ -7,20 +7,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
-from released_stores import PROBLEMS
+from released_stores import ARCHIVES
 from small_machine import same_bits
 from store_cases import files_in
 
 import bigdp
 from bigdp.store.reader import read_status, verify
 
+PROBLEMS = {name: make for problems in ARCHIVES.values() for name, make in problems.items()}
 UNFINISHED = [(name, "unfinished") for name in PROBLEMS] + [("time-to-reach", "unfinished-in-risk")]
 
 
 @pytest.fixture
 def stores(tmp_path):
-    with zipfile.ZipFile(Path(__file__).with_name("stores.zip")) as archive:
-        archive.extractall(tmp_path)
+    for name in ARCHIVES:
+        with zipfile.ZipFile(Path(__file__).with_name(name)) as archive:
+            archive.extractall(tmp_path)
     return tmp_path
 
 
@@ -48,6 +50,9 @@ def test_an_unfinished_store_resumes_to_the_released_answer(stores, name, label)
     closeness = {"reachability": 1e-5, "time_to_reach": 1e-3, "value_iteration": 1e-2}[status["kind"]]
     np.testing.assert_allclose(np.asarray(result.values), np.asarray(expected.values), atol=closeness)
     assert result.converged == expected.converged
+    if name == "arrival":
+        arrivals = (xarray.open_zarr(stores / name / own, consolidated=False)["arrival"] for own in (label, "finished"))
+        np.testing.assert_allclose(*arrivals, atol=closeness)
 
 
 def test_times_can_be_appended_to_a_store_with_no_scheme_named(stores):
