@@ -4,6 +4,7 @@ import argparse
 import importlib
 import inspect
 import json
+import sys
 from unittest import mock
 
 import bigdp
@@ -18,13 +19,13 @@ def public_objects():
     for prefix in ("bigdp", "bigdp.shapes", "bigdp.systems", "bigdp.odp"):
         module = importlib.import_module(prefix)
         found |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
-    with mock.patch.dict("sys.modules") as imported:
+    with mock.patch.dict("sys.modules") as imported, mock.patch("sys.meta_path", list(sys.meta_path)):
         for name in [name for name in imported if name.partition(".")[0] in ("odp", "heterocl")]:
             del imported[name]
         modules.install()
-        for prefix in [name for name in imported if name.partition(".")[0] == "odp"]:
-            names = [name for name in vars(imported[prefix]) if not name.startswith("_")]
-            found |= {f"{prefix}.{name}": getattr(imported[prefix], name) for name in names}
+        for prefix, module in {name: importlib.import_module(name) for name in modules._contents()}.items():
+            names = [name for name in vars(module) if not name.startswith("_")]
+            found |= {f"{prefix}.{name}": getattr(module, name) for name in names}
         found |= {f"heterocl.{name}": value for name, value in vars(imported["heterocl"]).items() if is_own(value)}
     return {name: value for name, value in found.items() if not name.startswith("heterocl._")}
 
