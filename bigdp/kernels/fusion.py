@@ -153,8 +153,10 @@ def _frame(code: Code, fusion: Fusion, number: int, tables: Sequence[Int]) -> In
     frame = code.arguments[0]
     words = [code.word(code.word(frame, 0), 2 * number + 1), tables[fusion.buffers[number]]]
     for read in fusion.reads[number]:
-        is_earlier = isinstance(read, Earlier)
-        words.append(tables[fusion.buffers[read.number]] if is_earlier else code.word(frame, OUTPUT_PLACE + 1 + read))
+        if isinstance(read, Earlier):
+            words.append(tables[fusion.buffers[read.number]])
+        else:
+            words.append(code.word(frame, OUTPUT_PLACE + 1 + read))
     own = code.address(code.stack(ir.ArrayType(I64, len(words))))
     for place, word in enumerate(words):
         code.store(word.value, own, 8 * place)

@@ -1,8 +1,8 @@
 """A star-stencil update of a grid, given as expressions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, fields
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -38,6 +38,10 @@ class Stencil:
     ghosts: tuple[Expr, ...] = ()
     checked: bool = True  # whether a new value that is not finite is a failure
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without what was derived, which is far larger as a pickle."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     def reads(self, output: int = 0) -> dict[str, Halo]:
         """The inputs that an output uses, in the order that its calls take them, and the halo of each."""
         roots = [self.outputs[output]]
@@ -54,7 +58,10 @@ class Stencil:
 
     @cached_property
     def _prepared(self) -> tuple[LoopSpec, dict[str, HoistedTable], dict[str, float]]:
-        count, rows = len(self.outputs), Rows(self.chunking)
+        return _prepare_once(self, Rows(self.chunking))
+
+    def _prepare(self, rows: Rows) -> tuple[LoopSpec, dict[str, HoistedTable], dict[str, float]]:
+        count = len(self.outputs)
         roots = self.outputs if self.change is None else (*self.outputs, self.change)
         roots, tables = hoist(roots, self.grid, self.chunking.dtype)
         tables |= self._edge_tables(roots, rows)
@@ -99,3 +106,7 @@ class Stencil:
         if not timed:
             entries += sum(samples.values.size for samples in self.spec.arrays)
         return entries * np.dtype(self.chunking.dtype).itemsize
+
+
+# A plan and its solve, or a solve and the next, make equal stencils.
+_prepare_once = lru_cache(maxsize=32)(Stencil._prepare)

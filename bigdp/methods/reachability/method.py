@@ -41,7 +41,7 @@ class ReachabilityMethod:
                 self._arrays[name] = field
         is_split = problem.settings.scheme == SPLIT
         self._step = SplitStep(problem, self._expressions, front is not None) if is_split else RungeKuttaStep(problem)
-        self._time_grid = TimeGrid(problem, self._step.rate, self._step.is_even)
+        self._time_grid = TimeGrid(problem, self._step.rate, self._step.landing)
         self._updates: dict[Chunking, ReachabilityUpdate] = {}
 
     def plan(self, plan_inputs: PlanInputs) -> Plan:

@@ -8,6 +8,7 @@ from bigdp.methods.reachability.operations import DT, Operation, Source
 from bigdp.methods.reachability.rate_bound import RateBound
 from bigdp.methods.reachability.stencils import KEEP, PREVIOUS, Stencils
 from bigdp.methods.reachability.thin_walls import has_thin_wall
+from bigdp.methods.reachability.time_grid import Landing
 from bigdp.model.reachability import RATE, TracedReachability
 from bigdp.model.schemes import SCHEMES
 from bigdp.symbolic.expr import Expr, maximum, minimum, substitute, summands, symbols
@@ -29,7 +30,7 @@ def rate_of_change(problem: TracedReachability) -> Expr:
 class RungeKuttaStep:
     """The step of one of `SCHEMES`. All its stages are outputs of one kernel."""
 
-    is_even = False
+    landing = Landing.SHORT_LAST_STEP
 
     def __init__(self, problem: TracedReachability) -> None:
         self._problem = problem

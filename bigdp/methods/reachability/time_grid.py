@@ -7,6 +7,7 @@ import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from itertools import islice, pairwise
 from typing import Protocol
 
@@ -21,6 +22,14 @@ from bigdp.model.reachability import TracedReachability
 
 MAX_STEPS = 10**9
 _MAX_WINDOWS, _WINDOW_STEPS = 8, 16
+
+
+class Landing(Enum):
+    """How the steps are made to land on a kept time."""
+
+    SHORT_LAST_STEP = auto()
+    EQUAL_STEPS = auto()
+    EQUAL_PAIRS = auto()  # for a scheme whose error cancels between a step and the next
 
 
 class StepRate(Protocol):
@@ -55,15 +64,12 @@ class _Stretch:
 
 class TimeGrid:
     """Durations count up from 0. A step is at most cfl / rate, `max_step` and what a source allows, and is cut where
-    changes are fast.
+    changes are fast."""
 
-    The steps up to a kept time are of one length if `is_even`; otherwise only the last is shortened.
-    """
-
-    def __init__(self, problem: TracedReachability, rate: StepRate, is_even: bool = False) -> None:
+    def __init__(self, problem: TracedReachability, rate: StepRate, landing: Landing = Landing.SHORT_LAST_STEP) -> None:
         self._rate = rate
         self._stiffness = Stiffness(problem)
-        self._is_even = is_even or rate.timed
+        self._landing = landing
         self._settings = problem.settings
         frames = list(pairwise((0.0, *problem.times)))
         self._stretches = [self._through(start, problem.stops, end) for start, end in frames]
@@ -113,7 +119,12 @@ class TimeGrid:
         rate = self._rate.over(settings.time_sign * start, settings.time_sign * end)
         stable = min(settings.cfl / rate if rate else math.inf, self._stiffness.longest_step(start, end, rate))
         stretch = _Stretch(start, end, min(end - start, stable, settings.max_step or math.inf))
-        return _Stretch(start, end, (end - start) / stretch.count) if self._is_even and stretch.count else stretch
+        count = stretch.count
+        if not count or (self._landing is Landing.SHORT_LAST_STEP and not self._rate.timed):
+            return stretch
+        if self._landing is Landing.EQUAL_PAIRS and count > 1:
+            count += count % 2
+        return _Stretch(start, end, (end - start) / count)
 
 
 def _inside(durations: Sequence[float], start: float, end: float) -> Sequence[float]:

@@ -11,6 +11,7 @@ from bigdp.methods.reachability.split.groups import Group, SourceUpdate, split_h
 from bigdp.methods.reachability.split.rates import Rates, Turn, mirrored, turns
 from bigdp.methods.reachability.split.walls import Wall
 from bigdp.methods.reachability.stencils import Stencils
+from bigdp.methods.reachability.time_grid import Landing
 from bigdp.model.fields import ArrayField, Slices
 from bigdp.model.reachability import RATE, TracedReachability
 from bigdp.symbolic.expr import ZERO, Expr, axes_of, symbol
@@ -22,8 +23,6 @@ class SplitStep:
     `is_compared` says that the values either side of a step are compared, as they are under a tolerance.
     """
 
-    is_even = True  # a short last step would not cancel the error of the one before it
-
     def __init__(self, problem: TracedReachability, fields: Mapping[str, Expr], is_compared: bool = False) -> None:
         self._problem, self._fields = problem, fields
         splitting = split_hamiltonian(problem.game, problem.grid, "wall" in problem.settings.edges)
@@ -34,6 +33,9 @@ class SplitStep:
         is_split = len(self._groups) + (self._source is not ZERO) > 1
         self._halves = 2 if is_split and (is_compared or problem.settings.tolerance is not None) else 1
         self.rate = self._find_rates()
+        # Where nothing depends on the state, the order of the groups makes no error for a mirror image to cancel.
+        order_matters = is_split and bool(axes_of(problem.game.hamiltonian) or self._source is not ZERO)
+        self.landing = Landing.EQUAL_PAIRS if order_matters and self._halves == 1 else Landing.EQUAL_STEPS
 
     def describe(self) -> tuple[str, ...]:
         """A line for each group."""
