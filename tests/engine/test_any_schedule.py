@@ -6,6 +6,7 @@ import pytest
 from small_machine import budget_range, same_bits, shrink
 
 import bigdp
+from bigdp.kernels.fusion import Blocking
 
 SCHEMES = list(naive.HALO)
 
@@ -115,4 +116,45 @@ def test_results_are_bit_identical(seed, monkeypatch, tmp_path):
     for number, memory in enumerate([least, int(rng.uniform(least, resident)), resident, 10**9]):
         result = bigdp.solve(problem, store=tmp_path / str(number), memory=memory, threads=threads, progress=False)
         assert result.steps == expected.steps
+        assert same_bits(result.values, expected.values), bigdp.plan(problem, memory=memory, threads=threads)
+
+
+class Assorted(bigdp.System):
+    """A disc on two of the axes, an input that moves two more, and single axes of which one is fast and timed."""
+
+    def __init__(self, order):
+        self.order = order
+        self.controls = bigdp.Product(bigdp.Ball([0, 0], 0.6), bigdp.Box([-0.3], [0.5]))
+        self.disturbances = bigdp.Box([-0.2], [0.1])
+
+    def dynamics(self, t, x, u, d):
+        first, last = x[self.order[0]], x[self.order[-1]]
+        kinds = [(6 + t) * np.sin(last - first) + d[0], u[0], u[1], u[2] + first, 0.5 * u[2], last, 0]
+        return [kinds[self.order.index(axis)] for axis in range(len(x))]
+
+
+@pytest.mark.filterwarnings("ignore::bigdp.errors.BigdpWarning")  # random fields are rightly doubted
+@pytest.mark.parametrize("seed", range(8))
+def test_the_split_method_is_bit_identical_fused_or_not(seed, monkeypatch, tmp_path):
+    rng = np.random.default_rng(2000 + seed)
+    grid = random_grid(rng, "upwind1", 12000)
+    order = rng.permutation(grid.ndim).tolist()
+    target = rng.normal(size=grid.shape) if seed % 3 == 0 else bigdp.shapes.ball([0.1], 0.6, axes=order[-1:])
+    extras = [
+        {"edges": "linear"},
+        {"obstacle": lambda t, x: abs(sum(x) - t) - 0.1},
+        {"obstacle": rng.normal(size=grid.shape) + 1, "dtype": "float64", "tolerance": 1e-9},
+        {"tube": False, "source": lambda t, x, v: -0.5 * v},
+    ][seed % 4]
+    times = min(grid.spacing) * np.array([0.3, 1.0])
+    problem = bigdp.Reachability(Assorted(order), grid, target, goal="reach", times=times, **extras)
+    with monkeypatch.context() as unfused:
+        unfused.setattr(Blocking, "largest", lambda chunking: None)
+        expected = bigdp.solve(problem, threads=1, progress=False)
+
+    shrink(monkeypatch, grid.size * 4 // int(rng.integers(8, 40)))
+    threads = int(rng.integers(1, 6))
+    least, resident = budget_range(problem, threads)
+    for number, memory in enumerate([least, int(rng.uniform(least, resident)), 10**9]):
+        result = bigdp.solve(problem, store=tmp_path / str(number), memory=memory, threads=threads, progress=False)
         assert same_bits(result.values, expected.values), bigdp.plan(problem, memory=memory, threads=threads)
