@@ -1,43 +1,86 @@
-"""Error against time for the five schemes, on pursuit games whose answer is known."""
+"""Error against time for every scheme, and for hj_reachability, on problems whose answer is known.
 
-import time
-from typing import Any
+hj_reachability's four settings give the values of bigdp's schemes of the same kind, as the tests check, so it shares
+their errors and steps. Its time is those steps at the rate that it has on the smallest grid, with no set-up.
+"""
 
+import sys
+from dataclasses import dataclass
+
+import charts
 import harness
-import numpy as np
+import known_answers
 
-import bigdp
-
-SCHEMES = ["upwind1", "eno2", "weno3", "eno3", "weno5"]
-SIZES = {2: (11, 17, 25, 37), 4: (7, 9)}  # by the axes of each player
-HORIZON, GAP, RADIUS = 0.3, 0.6, 0.5
+UNSPLIT = ["upwind1", "eno2", "weno3", "eno3", "weno5"]
+PEER = "hj_reachability"
 
 
-class Pursuit(bigdp.System):
-    def __init__(self, n: int) -> None:
-        self.controls, self.disturbances = bigdp.Ball([0] * n, 1), bigdp.Ball([0] * n, 1 - GAP)
+@dataclass(frozen=True)
+class Case:
+    """A function of `known_answers`, and the nodes on each axis."""
 
-    def dynamics(self, t: Any, x: Any, u: Any, d: Any) -> Any:
-        return (*u, *d)
-
-
-def measure(n: int, size: int, scheme: str) -> harness.Row:
-    """The error is the mean within 0.25 of the set's edge, over the nodes that no wall has yet influenced."""
-    grid = bigdp.Grid([-1] * 2 * n, [1] * 2 * n, size)
-    problem = bigdp.Reachability(Pursuit(n), grid, lambda x: np.linalg.norm(x[:n] - x[n:]) - RADIUS, goal="reach",
-                                 times=0, scheme=scheme)  # fmt: skip
-    bigdp.solve(problem, progress=False)  # compiles
-    problem.times, began = HORIZON, time.perf_counter()
-    result = bigdp.solve(problem, progress=False)
-    seconds = time.perf_counter() - began
-    margin = int(np.ceil(HORIZON / grid.spacing[0]))
-    inner = slice(margin, size - margin)
-    x = np.ix_(*(axis[inner] for axis in grid.axes))
-    exact = np.maximum(np.sqrt(sum((x[k] - x[n + k]) ** 2 for k in range(n))) - GAP * HORIZON, 0) - RADIUS
-    error = abs(result.values[(-1, *[inner] * 2 * n)] - exact)[abs(exact) < 0.25].mean()
-    return {"axes": 2 * n, "nodes an axis": size, "scheme": scheme, "seconds": seconds, "error": float(error)}
+    name: str
+    arguments: tuple[int, ...]
+    sizes: tuple[int, ...]
+    more_for_split: tuple[int, ...] = ()
 
 
-def rows(quick: bool) -> list[harness.Row]:
-    sizes = {n: own[:-1] if quick else own for n, own in SIZES.items()}
-    return [measure(n, size, scheme) for n in sizes for size in sizes[n] for scheme in SCHEMES]
+CASES = [
+    Case("helix", (), (41, 61, 101), (141, 201)),
+    Case("point_mass", (), (17, 25, 33), (41,)),
+    Case("game", (6,), (9, 11, 13), (12, 14, 16)),
+    Case("braking", (8,), (5, 6, 7), (8, 9)),
+    Case("pursuit", (8,), (5, 6, 7), (8, 9, 10)),
+    Case("game", (8,), (5, 6, 7, 8), (9, 10)),
+]
+
+
+def measure(case: Case, quick: bool) -> list[harness.Row]:
+    known = getattr(known_answers, case.name)(*case.arguments)
+    sizes = case.sizes[:2] if quick else case.sizes
+    peer = harness.in_fresh_process("peer_one.py", name=case.name, arguments=case.arguments, shape=sizes[0])
+    runs = [(size, scheme) for size in sizes for scheme in UNSPLIT]
+    runs += [(size, "split") for size in sorted(sizes if quick else sizes + case.more_for_split)]
+    rows = []
+    for size, scheme in runs:
+        problem = known.problem(size, scheme=scheme)
+        seconds, result = harness.timed_solve(problem)
+        row = {"problem": f"{known.name}, {problem.grid.ndim}D", "solver": scheme, "setting": scheme, "nodes": size}
+        rows.append(row | {"error": known_answers.edge_error(known, result, samples=8000), "seconds": seconds})
+        if scheme in peer:
+            rows.append(rows[-1] | {"solver": PEER, "seconds": peer[scheme] * result.steps * problem.grid.size})
+        print(rows[-1], file=sys.stderr)
+    return rows
+
+
+def soonest(rows: list[harness.Row], solver: str, error: float) -> harness.Row:
+    """The solver's fastest run with at most that error."""
+    return min(
+        (row for row in rows if row["solver"] == solver and row["error"] <= error), key=lambda row: row["seconds"]
+    )
+
+
+def to_the_same_error(rows: list[harness.Row]) -> harness.Row:
+    """At the least error that both the split method and the peer reached."""
+    error = max(min(row["error"] for row in rows if row["solver"] == solver) for solver in ("split", PEER))
+    split, peer = soonest(rows, "split", error), soonest(rows, PEER, error)
+    own = min((row for row in rows if row["solver"] != PEER and row["error"] <= error), key=lambda row: row["seconds"])
+    return {
+        "problem": split["problem"],
+        "error": error,
+        "split: nodes an axis": split["nodes"],
+        "split, s": split["seconds"],
+        "hj_reachability: best setting": f"{peer['setting']}, {peer['nodes']} nodes",
+        "hj_reachability, s": peer["seconds"],
+        "ratio": peer["seconds"] / split["seconds"],
+        "bigdp's best scheme": own["solver"],
+        "its ratio": peer["seconds"] / own["seconds"],
+    }
+
+
+def run(quick: bool, update_docs: bool) -> None:
+    tables = [measure(case, quick) for case in CASES]
+    every_run = [row for rows in tables for row in rows]
+    harness.report("accuracy_runs", every_run, update_docs=False)
+    harness.report("accuracy", [to_the_same_error(rows) for rows in tables], update_docs)
+    charts.save("accuracy", charts.accuracy(every_run), update_docs)

@@ -4,9 +4,12 @@ import json
 import os
 import platform
 import re
+import statistics
 import subprocess
 import sys
 import time
+import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,6 +19,7 @@ import psutil
 
 BENCH = Path(__file__).resolve().parent
 ROOT = BENCH.parent
+LONG_RUN_SECONDS = 1.5
 Row = dict[str, Any]
 
 
@@ -41,8 +45,34 @@ def compile_for(problem: Any, store: Path | None = None) -> None:
     class Compiled(Exception):
         pass
 
-    with mock.patch.object(ThreadPool, "run", side_effect=Compiled), suppress(Compiled):
+    with mock.patch.object(ThreadPool, "run", side_effect=Compiled), suppress(Compiled), warnings.catch_warnings():
+        warnings.simplefilter("ignore", bigdp.BigdpWarning)
         bigdp.solve(problem, store=store, progress=False)
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds that compiled work takes, and its result: the median of three runs, or one run if it is long."""
+    seconds: list[float] = []
+    while len(seconds) < 3 and min(seconds, default=0) < LONG_RUN_SECONDS:
+        result = None  # or the last answer would count against this run's memory
+        began = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - began)
+    return statistics.median(seconds), result
+
+
+def quiet_solve(problem: Any) -> Any:
+    """Without the warnings that coarse grids rightly get."""
+    import bigdp
+
+    with warnings.catch_warnings(action="ignore", category=bigdp.BigdpWarning):
+        return bigdp.solve(problem, progress=False)
+
+
+def timed_solve(problem: Any) -> tuple[float, Any]:
+    """A whole call of `solve`, with its tracing, planning and checks, but no compiling."""
+    compile_for(problem)
+    return timed(lambda: quiet_solve(problem))
 
 
 def peak_memory() -> int:
@@ -70,7 +100,8 @@ def hardware() -> str:
 def markdown(rows: list[Row]) -> str:
     def cell(value: Any) -> str:
         if isinstance(value, float):
-            return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+            rounded = float(f"{value:.2g}")  # runs differ by more than that
+            return f"{rounded:,.0f}" if abs(rounded) >= 100 else f"{rounded:g}"
         return "" if value is None else str(value)
 
     lines = [list(rows[0]), ["---"] * len(rows[0]), *([cell(value) for value in row.values()] for row in rows)]

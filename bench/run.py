@@ -1,17 +1,13 @@
 """The reachability benchmarks in RAM. Run them on an otherwise idle machine.
 
-python bench/run.py            # quick: smaller grids, a few minutes
-python bench/run.py --full     # the figures in the docs, about 30 minutes
+python bench/run.py            # quick: smaller grids
+python bench/run.py --full     # the figures in the docs, about 15 minutes
 """
 
 import argparse
 import importlib
 
-import charts
-import harness
-
-SECTIONS = ["compare", "published", "scaling", "threads", "startup", "accuracy"]
-CHARTS = {"compare": charts.speed, "accuracy": charts.accuracy}
+SECTIONS = ["accuracy", "schemes", "published", "startup"]
 
 
 def main() -> None:
@@ -21,10 +17,7 @@ def main() -> None:
     parser.add_argument("--docs", action="store_true", help="rewrite the tables and charts in docs/ (needs kaleido)")
     args = parser.parse_args()
     for name in args.only:
-        rows = importlib.import_module(name).rows(not args.full)
-        harness.report(name, rows, args.docs)
-        if name in CHARTS:
-            charts.save(name, CHARTS[name](rows), args.docs)
+        importlib.import_module(name).run(not args.full, args.docs)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import time
 
 import harness
 
-CASES = [("air3d", "eno2"), ("underwater6d", "eno2"), ("quadrotor8d", "eno2"), ("game8d", "eno2"), ("game8d", "weno5")]
+CASES = [("air3d", "split"), ("game8d", "split"), ("game8d", "weno5")]
 
 
 def first_step(config: str, scheme: str, cache: str) -> float:
@@ -23,10 +23,10 @@ def first_step(config: str, scheme: str, cache: str) -> float:
     return seconds
 
 
-def rows(quick: bool) -> list[harness.Row]:
+def run(quick: bool, update_docs: bool) -> None:
     table = []
     for config, scheme in CASES:
         with tempfile.TemporaryDirectory() as cache:
             cold, *warm = (first_step(config, scheme, cache) for _ in range(4))
         table.append({"problem": config, "scheme": scheme, "cold s": cold, "warm s": sorted(warm)[1]})
-    return table
+    harness.report("startup", table, update_docs)
