@@ -54,7 +54,7 @@ def test_a_smooth_flow_that_varies_in_time_and_along_its_own_axes_is_second_orde
         x, y = mesh(grid)
         end = (x + 1j * y) * np.exp(sign * (-0.3 + 1j * (1 - sign / 2)))
         values = solved(model, grid, lambda x: (x[0] - 0.5) ** 2 + 2 * x[1] ** 2 - 1, times=1, tube=False,
-                        direction=direction, dtype="float64")  # fmt: skip
+                        direction=direction, max_step=1 / (count - 1), dtype="float64")  # fmt: skip
         errors.append(abs(values - (end.real - 0.5) ** 2 - 2 * end.imag**2 + 1)[np.hypot(x, y) < 1.2].mean())
     assert order(errors) > 1.8
     assert errors[1] < 3e-4
