@@ -6,12 +6,12 @@ import numpy as np
 
 from bigdp.errors import InputError
 from bigdp.model.grid import Grid
-from bigdp.model.optimum import factors_of, optimise
+from bigdp.model.optimum import factors_of, has_optimum_on_boundary, optimise
 from bigdp.model.speeds import largest_speed
 from bigdp.model.system import Player, TracedSystem
-from bigdp.model.varying_sets import check_not_empty
+from bigdp.model.varying_sets import check_not_empty, nodes_to_try
 from bigdp.symbolic.evaluate import Evaluator, evaluate, named
-from bigdp.symbolic.expr import ZERO, Expr, substitute, symbols, total
+from bigdp.symbolic.expr import ZERO, Expr, axes_of, substitute, symbols, total
 
 _STATES, _RIVALS, _SLACK = 512, 64, 1e-4
 
@@ -53,11 +53,15 @@ def derive_game(
     # Negating f is negating p, which keeps hand-written optima right in both directions.
     flip = {slope: -slope for slope in p if forward}
     every_factor = [factor for player in signs for factor in factors_of(player, 1)]
+    speeds = tuple(largest_speed(rate, every_factor) for rate in system.rates)
+    for rate, speed in zip(system.rates, speeds):
+        if not all(has_optimum_on_boundary([rate], factor, []) for factor in derived):
+            _check_no_pole(system, speed, grid, times)
     return Game(
         substitute([hamiltonian], flip)[0],
         substitute([choice[one] for one in system.control.inputs], flip),
         substitute([choice[one] for one in system.disturbance.inputs], flip),
-        tuple(largest_speed(rate, every_factor) for rate in system.rates),
+        speeds,
     )
 
 
@@ -72,6 +76,19 @@ def _with_helping_disturbance(system: TracedSystem, payoff: Expr, inputs: dict[s
         return float(np.nanmean(evaluate(played, inputs)[0]))
 
     return replace(system, disturbance=replace(system.disturbance, override=max(written, mirrored, key=mean_payoff)))
+
+
+def _check_no_pole(system: TracedSystem, speed: Expr, grid: Grid, times: tuple[float, float]) -> None:
+    """The ends of an interval tell nothing of a pole between them."""
+    nodes = nodes_to_try(grid, axes_of(speed))
+    inputs = grid.node_inputs(dict(enumerate(nodes))) | {"t": np.array(times)[:, None]}
+    is_infinite = np.isinf(np.broadcast_to(evaluate([speed], inputs)[0], (2, nodes.shape[1]))).any(axis=0)
+    if is_infinite.any():
+        raise InputError(
+            f"{system.name}.dynamics has no finite bound over its inputs at state "
+            f"({grid.state_text(nodes[:, is_infinite.argmax()].tolist())}). Keep each input's set clear of the poles "
+            "of a tangent or a division."
+        )
 
 
 def _random_inputs(grid: Grid, times: tuple[float, float]) -> dict[str, np.ndarray]:

@@ -8,9 +8,9 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
-from bigdp.model.turning_points import Interval
+from bigdp.model.turning_points import Interval, turning_points
 from bigdp.symbolic.expr import ONE, ZERO, Expr, substitute, total
-from bigdp.symbolic.linear import linear_terms
+from bigdp.symbolic.linear import linear_terms, quadratic_terms
 
 MOST_TRIALS = 8192  # vertices times replies
 
@@ -20,7 +20,29 @@ def count_trials(inputs: int, replies: int) -> int:
     return (count + 2**inputs) * replies
 
 
-def vertices(planes: Sequence[Expr], box: Sequence[Interval]) -> Iterator[dict[Expr, Expr]]:
+def candidates(outcomes: Sequence[Expr], box: Sequence[Interval], sign: int) -> list[dict[Expr, Expr]] | None:
+    """Points that hold the box's optimum against the replies that give these outcomes; None if unknown.
+
+    The outcomes of a single input may also share a parabola, such as its cost. Each one's own optimum then counts.
+    """
+    terms = [linear_terms(outcome, {interval.one.value for interval in box}) for outcome in outcomes]
+    curves = [{atom: weight for atom, weight in own.items() if atom.args} for own in terms]
+    planes = [total(weight * atom for atom, weight in own.items() if not atom.args) for own in terms]
+    points = list(_vertices(planes, box))
+    if any(curves):
+        if len(box) > 1 or any(curve != curves[0] for curve in curves) or not _is_bowl(outcomes[0], box[0], sign):
+            return None
+        points += [{box[0].one: point} for outcome in outcomes for point in turning_points(outcome, box[0], sign) or ()]
+    return list({tuple(point.items()): point for point in points}.values())
+
+
+def _is_bowl(outcome: Expr, interval: Interval, sign: int) -> bool:
+    """Whether it is a parabola whose vertex is its optimum."""
+    terms = quadratic_terms(outcome, interval.one)
+    return terms is not None and terms[2].op == "const" and terms[2].value * sign < 0
+
+
+def _vertices(planes: Sequence[Expr], box: Sequence[Interval]) -> Iterator[dict[Expr, Expr]]:
     """Points of the box, one of which is optimal for both the highest and the lowest of the planes."""
     for count in range(min(len(box), len(planes) - 1) + 1):
         for free in itertools.combinations(box, count):

@@ -29,7 +29,7 @@ from bigdp.symbolic.expr import (
     substitute,
     total,
 )
-from bigdp.symbolic.linear import linear_terms
+from bigdp.symbolic.linear import linear_terms, quadratic_terms
 
 Choice = dict[Expr, Expr]
 Optimum = tuple[Expr, Choice]  # the optimal value, and each input's optimal expression
@@ -185,10 +185,29 @@ def _sufficient_points(objective: Expr, factor: Factor, group: list[Factor]) -> 
     """Members of the factor's set that hold its optimum, whatever the group's other inputs are."""
     if isinstance(factor.choices, Finite):
         return _extreme_members(objective, factor)
-    points = factor.interval and turning_points(objective, factor.interval, factor.sign)
-    if not points or any(point.symbols & names_in(group) for point in points):
+    points: list[tuple[Expr, ...]]
+    if factor.interval:
+        points = [(point,) for point in turning_points(objective, factor.interval, factor.sign) or ()]
+    else:
+        points = _vertex_in_ball(objective, factor)
+    if not points or any(entry.symbols & names_in(group) for point in points for entry in point):
         return None
-    return [{factor.inputs[0]: point} for point in points]
+    return [dict(zip(factor.inputs, point)) for point in points]
+
+
+def _vertex_in_ball(objective: Expr, factor: Factor) -> list[tuple[Expr, ...]]:
+    """A round paraboloid is best at the ball's nearest point to its vertex. Anything else gives no point."""
+    terms = [own for one in factor.inputs if (own := quadratic_terms(objective, one))]
+    bends = {bend for _, _, bend in terms}
+    if len(terms) < len(factor.inputs) or len(bends) > 1:
+        return []
+    (bend,) = bends
+    if bend.op != "const" or bend.value * factor.sign >= 0:
+        return []
+    centre, radius = centre_and_radius(factor.choices)
+    offsets = [slope / (bend * -2) - middle for (_, slope, _), middle in zip(terms, centre)]
+    share = select(norm(offsets) > radius, radius / norm(offsets), 1)
+    return [tuple(offset * share + middle for offset, middle in zip(offsets, centre))]
 
 
 def _extreme_members(objective: Expr, factor: Factor) -> list[Choice]:
@@ -222,12 +241,11 @@ def _against_replies(objective: Expr, movers: list[Factor], replies: list[Factor
             "for an exact optimum. Keep only the extreme disturbances, or declare `controls` as a bigdp.Finite set."
         )
     fixed = [{one: value for part in parts for one, value in part.items()} for parts in itertools.product(*options)]
-    planes = [substitute([objective], reply)[0] for reply in fixed]
-    if any(atom.args for plane in planes for atom in linear_terms(plane, names_in(movers))):
+    trials = minimax.candidates([substitute([objective], reply)[0] for reply in fixed], box, movers[0].sign)
+    if trials is None:
         return None
-    vertices = {tuple(point.items()): point for point in minimax.vertices(planes, box)}
     sufficient = [_as_finite(factor, own) for factor, own in zip(replies, options)]
-    return _best_of(objective, vertices.values(), movers[0].sign, sufficient)
+    return _best_of(objective, trials, movers[0].sign, sufficient)
 
 
 def _as_finite(factor: Factor, members: list[Choice]) -> Factor:

@@ -51,7 +51,7 @@ def check_not_empty(choices: InputSet, label: str, grid: Grid, times: tuple[floa
         if not factor.varies:
             continue
         low, high = as_expr(factor.lower[0]), as_expr(factor.upper[0])
-        nodes = _nodes_to_try(grid, axes_of(high - low))
+        nodes = nodes_to_try(grid, axes_of(high - low))
         inputs = grid.node_inputs(dict(enumerate(nodes)))
         for time in np.linspace(*times, _CHECKED_TIMES if TIME.value in (high - low).symbols else 1):
             lows, highs, _ = np.broadcast_arrays(*evaluate([low, high], inputs | {"t": time}), nodes[0])
@@ -67,7 +67,7 @@ def check_not_empty(choices: InputSet, label: str, grid: Grid, times: tuple[floa
                 )
 
 
-def _nodes_to_try(grid: Grid, axes: tuple[int, ...]) -> np.ndarray:
+def nodes_to_try(grid: Grid, axes: tuple[int, ...]) -> np.ndarray:
     """(ndim, n) node numbers: all along these axes, or a sample with many on the grid's edges."""
     shape = [count if axis in axes else 1 for axis, count in enumerate(grid.shape)]
     if math.prod(shape) <= _CHECKED_NODES:

@@ -30,7 +30,9 @@ def lattice(choices, count):
     for factor in factors:
         angles = np.linspace(0, 2 * np.pi, count)[:, None]
         if isinstance(factor, Ball):
-            parts.append(factor.center + factor.radius * np.hstack([np.cos(angles), np.sin(angles)]))
+            circle = factor.radius * np.hstack([np.cos(angles), np.sin(angles)])
+            inside = [share * circle[::40] for share in np.arange(0, 1, 0.03)]
+            parts.append(factor.center + np.vstack([circle, *inside]))
         else:
             parts.append(
                 factor.points if isinstance(factor, Finite) else np.linspace(factor.lower, factor.upper, count)
@@ -85,12 +87,28 @@ CASES = {
     "steering effort": (lambda x, u, d: (np.tan(u[0]), 1), Box(-1, 1), None, lambda t, x, u, d: np.tan(u[0]) ** 2),
     "a price list": (lambda x, u, d: (u[0], 1), Finite([-1, 0, 2]), None, lambda t, x, u, d: np.exp(u[0]) / 4),
 }
+# These have a closed form only where the control minimises.
+EFFORTS = {
+    "effort against gains": (
+        lambda x, u, d: (u[0] * d[0], d[0] * x[0]),
+        Box(-1, 1),
+        Finite([-0.5, 1]),
+        lambda t, x, u, d: 0.4 * u[0] ** 2,
+    ),
+    "effort in a ball": (
+        lambda x, u, d: (u[0] + u[1], u[1] * x[0]),
+        Ball([0.1, 0], 0.5),
+        None,
+        lambda t, x, u, d: u[0] ** 2 + u[1] ** 2,
+    ),
+}
 
 
-@pytest.mark.parametrize("goal", ["reach", "avoid"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "goal"), [*itertools.product(CASES, ["reach", "avoid"]), *((name, "reach") for name in EFFORTS)]
+)
 def test_the_derived_optimum_is_the_best_that_a_search_finds(name, goal):
-    rates, controls, disturbances, cost = (*CASES[name], None, None)[:4]
+    rates, controls, disturbances, cost = (*(CASES | EFFORTS)[name], None, None)[:4]
     game = traced(system(rates, controls, disturbances), goal, running_cost=cost).game
     sign = 1 if goal == "reach" else -1
     for x, p in np.random.default_rng(0).uniform(-1, 1, (6, 2, 2)):
@@ -153,3 +171,9 @@ def test_what_has_no_exact_optimum_is_refused():
     ]:
         with pytest.raises(bigdp.BigdpError, match="bigdp.Finite"):
             traced(model, running_cost=cost)
+
+
+@pytest.mark.parametrize("controls", [Box(-2, 2), lambda x: Box(-1, 0.6 + x[1])])
+def test_a_pole_between_an_inputs_bounds_is_refused(controls):
+    with pytest.raises(bigdp.BigdpError, match="no finite bound over its inputs"):
+        traced(system(lambda x, u, d: (np.tan(u[0]), 1), controls))
