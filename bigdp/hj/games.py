@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from bigdp.errors import InputError, warn
 from bigdp.hj.systems import Converted, has_own, named_after
-from bigdp.model.optimum import factors_of
+from bigdp.model.factors import factors_of
 from bigdp.model.sets import Box
 from bigdp.model.speeds import largest_speed
 from bigdp.model.system import System, trace_system

@@ -9,7 +9,7 @@ import numpy as np
 from bigdp.chunking import Chunking
 from bigdp.kernels.constants import lift_constants
 from bigdp.kernels.loop_spec import LoopSpec
-from bigdp.kernels.lowering import lower
+from bigdp.kernels.lowering import arrays_in, lower
 from bigdp.kernels.phases import split
 from bigdp.kernels.rows import Rows
 from bigdp.kernels.symbols import AWAY_FROM_ZERO, taps_in
@@ -103,9 +103,13 @@ class Stencil:
 
     def table_bytes(self, timed: bool) -> int:
         entries = sum(table.size for table in self.tables.values() if table.timed == timed)
-        if not timed:
-            entries += sum(samples.values.size for samples in self.spec.arrays)
-        return entries * np.dtype(self.chunking.dtype).itemsize
+        itemsize = np.dtype(self.chunking.dtype).itemsize
+        if timed:
+            return entries * itemsize
+        entries += sum(samples.values.size for samples in self.spec.arrays)
+        # A search's tables are made after the process was measured, so their float64 originals count too.
+        searched = arrays_in(current for current in self.spec.operations if current.op == "search")
+        return entries * itemsize + sum(samples.values.nbytes for samples in searched)
 
 
 # A plan and its solve, or a solve and the next, make equal stencils.

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigdp.errors import InputError
+from bigdp.model.factors import factors_of, has_optimum_on_boundary
 from bigdp.model.grid import Grid
-from bigdp.model.optimum import factors_of, has_optimum_on_boundary, optimise
+from bigdp.model.optimum import optimise
 from bigdp.model.speeds import largest_speed
 from bigdp.model.system import Player, TracedSystem
 from bigdp.model.varying_sets import check_not_empty, nodes_to_try
@@ -82,12 +83,12 @@ def _check_no_pole(system: TracedSystem, speed: Expr, grid: Grid, times: tuple[f
     """The ends of an interval tell nothing of a pole between them."""
     nodes = nodes_to_try(grid, axes_of(speed))
     inputs = grid.node_inputs(dict(enumerate(nodes))) | {"t": np.array(times)[:, None]}
-    is_infinite = np.isinf(np.broadcast_to(evaluate([speed], inputs)[0], (2, nodes.shape[1]))).any(axis=0)
-    if is_infinite.any():
+    is_finite = np.isfinite(np.broadcast_to(evaluate([speed], inputs)[0], (2, nodes.shape[1]))).all(axis=0)
+    if not is_finite.all():
         raise InputError(
-            f"{system.name}.dynamics has no finite bound over its inputs at state "
-            f"({grid.state_text(nodes[:, is_infinite.argmax()].tolist())}). Keep each input's set clear of the poles "
-            "of a tangent or a division."
+            f"{system.name}.dynamics is NaN or has no finite bound over its inputs at state "
+            f"({grid.state_text(nodes[:, is_finite.argmin()].tolist())}). Keep each input's set clear of the poles "
+            "of a tangent or a division, and guard any root or logarithm."
         )
 
 

@@ -32,7 +32,7 @@ class LargeSet:
                 f"of {MOST_MEMBERS}; use fewer points."
             )
         member = symbol(f"member_{sets[0][0][0].value}")
-        columns = {}
+        columns: dict[Expr, Expr] = {}
         for (inputs, points), picks in zip(sets, np.indices(sizes).reshape(len(sets), -1)):
             columns |= {one: entry(column, member) for one, column in zip(inputs, points[picks].T)}
         return cls(member, math.prod(sizes), columns)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bigdp.model.optimum import Factor, centre_and_radius, coupled, large_set, names_in
+from bigdp.model.factors import Factor, centre_and_radius, coupled, large_set, names_in
 from bigdp.model.sets import Finite, Parameter
 from bigdp.symbolic.evaluate import evaluate
 from bigdp.symbolic.expr import ONE, ZERO, Expr, const, maximum, minimum, norm, substitute, symbol, total
@@ -35,8 +35,8 @@ def _group_spread(terms: dict[Expr, Expr], group: list[Factor]) -> tuple[Expr, E
     whole = total(weight * atom for atom, weight in terms.items())
     for player in dict.fromkeys(factor.player for factor in group):
         if large := large_set([factor for factor in group if factor.player == player], group):
-            centre, radius = _spread(whole, [factor for factor in group if factor.inputs[0] not in large.columns])
-            return _from_ends(large.extreme(centre - radius, -1), large.extreme(centre + radius, 1))
+            middle, reach = _spread(whole, [factor for factor in group if factor.inputs[0] not in large.columns])
+            return _from_ends(large.extreme(middle - reach, -1), large.extreme(middle + reach, 1))
     for factor in group:
         if isinstance(factor.choices, Finite):
             others = [other for other in group if other is not factor]

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from bigdp.errors import InputError
+from bigdp.model.factors import factors_of, has_optimum_on_boundary, names_in
 from bigdp.model.game import derive_game
 from bigdp.model.grid import Grid
-from bigdp.model.optimum import factors_of, has_optimum_on_boundary, names_in
 from bigdp.model.sets import Finite
 from bigdp.model.system import TracedSystem
 from bigdp.symbolic.evaluate import evaluate, named

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigdp.model.optimum import Factor, centre_and_radius, factors_of, has_optimum_on_boundary
+from bigdp.model.factors import Factor, centre_and_radius, factors_of, has_optimum_on_boundary
 from bigdp.model.sets import Finite
 from bigdp.model.system import Player, TracedSystem
 from bigdp.symbolic.expr import ONE, Expr, as_expr, const, make, maximum, minimum, select, substitute, symbols
