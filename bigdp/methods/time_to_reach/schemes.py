@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 
 from bigdp.kernels.sweeps.star import BEFORE, CENTRE, neighbour
 from bigdp.methods.time_to_reach.candidates import Choice, candidates
+from bigdp.model.optimum import factors_of, names_in
 from bigdp.model.time_to_reach import TracedTimeToReach
 from bigdp.symbolic.expr import ONE, ZERO, Expr, const, make, maximum, minimum, select, substitute, symbols, total
 
@@ -64,7 +65,7 @@ def upwind_time(problem: TracedTimeToReach, cell_time: float) -> Expr:
 def lax_friedrichs_time(problem: TracedTimeToReach, cell_time: float) -> Expr:
     """A blocked neighbour is extrapolated from the other side, but never by more than the price of a wall.
 
-    A control could push against that for ever, so where one has a say the update is the upwind one.
+    A control could push against that for ever, so where that could pay the update is the upwind one.
     """
     slopes, pulls, weights = {}, [], []
     for axis, (p, speed) in enumerate(zip(symbols("p", problem.grid.ndim), problem.game.speeds)):
@@ -87,8 +88,13 @@ def _sides(problem: TracedTimeToReach) -> list[Side]:
 
 
 def _steered_sides(problem: TracedTimeToReach) -> list[Side]:
-    controls = {one.value for one in problem.system.control.inputs}
-    return [(axis, side) for axis, side in _sides(problem) if problem.system.rates[axis].symbols & controls]
+    """Those where a push could buy something: the control that moves the axis moves another too."""
+    rates, shared = problem.system.rates, set()
+    for factor in factors_of(problem.system.control, 1):
+        moved = {axis for axis, rate in enumerate(rates) if rate.symbols & names_in([factor])}
+        if len(moved) > 1:
+            shared |= moved
+    return [(axis, side) for axis, side in _sides(problem) if axis in shared]
 
 
 def _least(a: Expr, b: Expr | float) -> Expr:
