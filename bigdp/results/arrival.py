@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,12 @@ def arrival_time(source: Source, section: Section, time: Any) -> np.ndarray:
     if source.times is None or not source.settings["tube"]:
         remedy = "Its values are times already." if source.kind == "time_to_reach" else "Solve with tube=True."
         raise InputError(f"Only a reachability tube has arrival times, and this is a {source.title}. {remedy}")
-    last = source.time(time)
+    last = source.arrival_horizon(time)
     check_room(math.prod(section.shape) * source.nodes.dtype.itemsize, "Take a slice, with `at`.")
+    if (recorded := source.history.arrival) is not None:
+        arrival = section.read(partial(recorded.read, 0), recorded.dtype)
+        arrival[arrival > recorded.dtype.type(last)] = np.inf
+        return arrival
     arrival = np.empty(section.shape, source.nodes.dtype)
     judged = []
     for box, part in section.parts():

@@ -11,6 +11,7 @@ from bigdp.model.reachability import TracedReachability
 from bigdp.model.sets import InputSet
 from bigdp.model.time_to_reach import TracedTimeToReach
 from bigdp.results.history import History
+from bigdp.results.interpolate import Interpolator
 from bigdp.results.states import blend
 from bigdp.symbolic.evaluate import Evaluator, named
 from bigdp.symbolic.expr import Expr
@@ -48,6 +49,7 @@ class FeedbackPolicy:
     tells_who_wins: the value's sign says whether the target is reached, as it does unless costs are added to it.
     is_nested: it is such a tube, and steady. The tubes then grow with the duration and waiting changes nothing, so a
         shorter duration's value is a guide for now.
+    has_arrival: it is nested, and its arrival times were recorded. They then guide the states inside the tube.
     """
 
     def __init__(self, problem: GameProblem, history: History) -> None:
@@ -65,6 +67,8 @@ class FeedbackPolicy:
         self.tells_who_wins = not isinstance(problem, TracedReachability) or problem.sign_is_reachability
         self.is_nested = settings is not None and self.is_tube and self.is_steady and self.tells_who_wins
         self._interpolator = history.interpolator
+        self.has_arrival = self.is_nested and history.arrival is not None
+        self.arrival = Interpolator(self.grid, history.arrival.take) if history.arrival else None
         self._obstacle = self.fields.named.get("obstacle")
         self._optima = {"control": Evaluator(problem.game.control), "disturbance": Evaluator(problem.game.disturbance)}
 
@@ -99,8 +103,14 @@ class FeedbackPolicy:
         return corners[np.isfinite(corners) & (weights > 0)].tolist()
 
     def differences(self, points: np.ndarray, time: float) -> Differences:
-        found = Differences(*self._interpolator.differences(points, blend(self.times, time), walls=True))
-        if self._obstacle and self.problem.times is None and len(points):
+        if self.problem.times is None:
+            return self.time_differences(self._interpolator, points)
+        return Differences(*self._interpolator.differences(points, blend(self.times, time), walls=True))
+
+    def time_differences(self, times: Interpolator, points: np.ndarray) -> Differences:
+        """Of a time to reach, or of a tube's arrival times."""
+        found = Differences(*times.differences(points, [(0, 1.0)], walls=True))
+        if self._obstacle and self.reaches and len(points):
             lean = self._repulsion(points, found.central)
             return Differences(found.values, found.backward + lean, found.forward + lean)
         return found
@@ -115,7 +125,7 @@ class FeedbackPolicy:
         is_flat = abs(found.central).sum(axis=1) < _FLAT * typical
         if self._obstacle:
             is_flat |= found.values + self._obstacle.at(points, 0.0) < 2 * typical
-        rows = is_inside & is_flat
+        rows = is_inside & (is_flat | self.has_arrival)
         if rows.any():
             _, found.backward[rows], found.forward[rows] = self.at_earliest(points[rows], time)
         return found
@@ -135,6 +145,15 @@ class FeedbackPolicy:
 
     def at_earliest(self, points: np.ndarray, time: float) -> Differences:
         """The differences at the duration when each point's value first falls to zero, which it has by `time`."""
+        if self.arrival is None:
+            return self._between_frames(points, time)
+        times, backward, forward = self.time_differences(self.arrival, points)
+        is_flat = (times == 0) | ~(backward.any(axis=1) | forward.any(axis=1))  # in the target, or amid infinite times
+        if is_flat.any():
+            _, backward[is_flat], forward[is_flat] = self._between_frames(points[is_flat], time)
+        return Differences(np.zeros(len(points)), backward, forward)
+
+    def _between_frames(self, points: np.ndarray, time: float) -> Differences:
         early, late = self._entry_frames(points, time)
         before = self._in_own_frames(points, early)
         after = self._in_own_frames(points, late)

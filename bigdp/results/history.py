@@ -18,7 +18,7 @@ _SLOPE_SAMPLES = 9
 class History:
     """The frames of an answer. `times` starts at 0 if that time was kept, or if the problem's fields give its values.
 
-    An answer without times has one frame, at 0.
+    An answer without times has one frame, at 0. `arrival` is when each node entered the tube, if that was recorded.
     """
 
     def __init__(self, answer: Answer, nodes: Nodes, fields: ProblemFields) -> None:
@@ -31,6 +31,7 @@ class History:
         self._added_frames = 1 if kept[0] > 0 and fields.knows_start else 0
         self.times = (0.0, *kept) if self._added_frames else kept
         self.interpolator = Interpolator(self.grid, self._take)
+        self.arrival = None if answer.arrival is None else Nodes(answer.arrival)
 
     def _take(self, frame: int, flat: np.ndarray) -> np.ndarray:
         if frame < self._added_frames:

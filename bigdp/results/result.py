@@ -136,7 +136,10 @@ class Result:
         return self._paths.path(given.points[0], duration, refine, PathOptions(disturbance, nominal, margin, step))
 
     def arrival_time(self, *, at: Any = None, time: float | None = None) -> np.ndarray:
-        """For each node, the least duration whose tube holds it, linear between kept times; inf if none to `time`."""
+        """For each node, the least duration whose tube holds it; inf if none up to `time`.
+
+        It is as recorded under `arrival=True`, and otherwise linear between kept times.
+        """
         return arrival_time(self._source, Section.of(self.grid, None, at), time)
 
     def slice(self, at: Any, time: float | None = None) -> np.ndarray:
@@ -206,6 +209,8 @@ class Result:
     def _optimal(self, side: Side, states: Any, time: float | None, outside: str) -> np.ndarray:
         policy = self._feedback
         given = States(self.grid, states, outside)
+        if policy.has_arrival and policy.reaches:  # the quickest way is the best, however little time is left
+            time = max(self._source.arrival_horizon(time), policy.times[-1])
         time = self._source.time(time)
         slopes = policy.slopes(side, policy.informative_differences(given.points, time))
         return given.shaped(policy.inputs(side, given.points, time, slopes))

@@ -53,6 +53,12 @@ class Source:
             return self.times[-1]
         return checked_time(self.times, time)
 
+    def arrival_horizon(self, time: Any) -> float:
+        """The same, for a question that recorded arrival times can answer, as they can before the first kept time."""
+        if time is None or self.times is None or self.answer.arrival is None:
+            return self.time(time)
+        return checked_time((0.0, *self.times), time)
+
     def blend(self, time: Any) -> Blend:
         return blend(self.times or (0.0,), self.time(time))
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from bigdp.errors import warn
 from bigdp.model.reachability import TracedReachability
-from bigdp.model.time_to_reach import TracedTimeToReach
+from bigdp.model.time_to_reach import MARCH, TracedTimeToReach
 from bigdp.results.feedback import FeedbackPolicy
 from bigdp.results.guide import Solver, as_tube, with_more_times
+from bigdp.results.interpolate import Interpolator, weighted
+from bigdp.results.search import PathSearch
 from bigdp.results.source import Source
 from bigdp.results.trajectory import PATIENCE, PathOptions, Simulation, Trajectory
 
@@ -34,9 +36,13 @@ class TrajectoryBuilder:
         is_time_to_reach = isinstance(policy.problem, TracedTimeToReach)
         value = float(policy.value(start[None], policy.times[-1])[0])
         # A steady tube's filter reads the horizon alone, so more times would not help it.
-        wants_more_times = refine and not (policy.is_nested and is_filtered)
+        wants_more_times = refine and not (policy.is_nested and is_filtered) and not policy.has_arrival
         path, depth = self._run(self._with_more_times if wants_more_times else policy, start, duration, options)
-        if is_time_to_reach and refine and is_optimal_play and (path.arrival is None or path.arrival > _LATE * value):
+        may_search = is_optimal_play and options.step is None and self._front_times is not None
+        if may_search and (found := self._searched(start, path, depth)):
+            path, depth = found, 0.0
+        is_poor = path.arrival is None or (path.arrival > _LATE * value and not may_search)
+        if is_time_to_reach and refine and is_optimal_play and is_poor:
             needed = PATIENCE * max(policy.finite_corners(start), default=0) if path.arrival is None else path.arrival
             if tube := self._tube_for(needed):
                 other = self._run(tube, start, None, options)
@@ -62,6 +68,30 @@ class TrajectoryBuilder:
         simulation = Simulation(guide, options)
         path = simulation.run(start, duration)
         return replace(path, refined=guide is not self._policy), simulation.deepest
+
+    def _searched(self, start: np.ndarray, path: Trajectory, depth: float) -> Trajectory | None:
+        """A better path than one that was steered by a front's times, and was late or touched the obstacle."""
+        policy = self._policy
+        times = self._front_times
+        assert times is not None
+        corners, weights = times.corners(start[None], [(0, 1.0)])
+        finite = corners[np.isfinite(corners) & (weights > 0)]
+        is_clear = depth == 0 and path.arrival is not None
+        if not len(finite) or (is_clear and _arrival(path) <= _LATE * min(weighted(corners, weights)[0], finite.max())):
+            return None
+        latest = _arrival(path) if is_clear else PATIENCE * finite.max()
+        found = PathSearch(policy, times).path(start, latest)
+        return found if found and _arrival(found) < latest else None
+
+    @cached_property
+    def _front_times(self) -> Interpolator | None:
+        """The times at which a tube reached each node, if the result has them and the control alone decides."""
+        policy = self._policy
+        if policy.problem.system.disturbance.inputs or not policy.problem.system.control.inputs:
+            return None
+        if isinstance(policy.problem, TracedTimeToReach):
+            return policy.history.interpolator if policy.problem.settings.scheme == MARCH else None
+        return policy.arrival if policy.has_arrival and policy.reaches and not policy.is_forward else None
 
     @cached_property
     def _with_more_times(self) -> FeedbackPolicy:

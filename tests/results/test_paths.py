@@ -164,7 +164,7 @@ def test_a_time_to_reach_path_keeps_out_of_a_corner():
 
 def test_a_car_that_just_misses_the_target_does_not_circle_it():
     grid = bigdp.Grid([-3, -3, -np.pi], [3, 3, np.pi], [61, 61, 48], periodic=[2])
-    result = solve(bigdp.TimeToReach(Dubins(), grid, shapes.ball([0, 0], 0.7, axes=[0, 1])))
+    result = solve(bigdp.TimeToReach(Dubins(), grid, shapes.ball([0, 0], 0.7, axes=[0, 1]), scheme="upwind"))
     with pytest.warns(UserWarning, match="did not"):
         assert result.trajectory([1, 0, np.pi / 2], refine=False).arrival is None
     assert result.trajectory([1, 0, np.pi / 2]).arrival < 2 * np.pi
