@@ -7,6 +7,7 @@
 The published times are from OptimizedDP (Bui et al.), on 16 threads of an i9-9900K. Some of their settings are not
 published, so sweeps and updates a second are given too. An update is one node in one sweep, times the actions of an
 MDP; nodes that a sweep skips count as well. Compiling the kernels, or loading them, is timed apart.
+A time to reach is both marched and swept; time_to_reach.py compares their errors.
 """
 
 import argparse
@@ -54,10 +55,10 @@ CASES = [
 ]
 
 
-def solve_one(number: int, sweeps: int | None) -> harness.Row:
+def solve_one(number: int, sweeps: int | None, scheme: str | None) -> harness.Row:
     case = CASES[number]
     changes = [f"grid.shape={case.shape}", *case.changes]
-    changes += [] if case.config.endswith("_ttr") else ["problem.interpolation=nearest"]
+    changes += [f"problem.scheme={scheme}"] if scheme else ["problem.interpolation=nearest"]
     problem: Any = load(harness.ROOT / "configs" / f"{case.config}.toml", changes).problem
     problem.max_iterations = sweeps or problem.max_iterations
     began = time.perf_counter()
@@ -71,7 +72,8 @@ def solve_one(number: int, sweeps: int | None) -> harness.Row:
     return {
         "config": case.config,
         "grid": "x".join(map(str, problem.grid.shape)) + f", {actions} actions" * (actions > 1),
-        "sweeps": f"{result.steps}" + (" timed only" if sweeps else "" if result.converged else ", not converged"),
+        "scheme": scheme,
+        "steps or sweeps": f"{result.steps}" + (" timed only" if sweeps else "" if result.converged else ", not converged"),
         "solve s": seconds,
         "published s (another machine)": case.published,
         "M updates/s": nodes * actions * result.steps / seconds / 1e6,
@@ -81,16 +83,15 @@ def solve_one(number: int, sweeps: int | None) -> harness.Row:
 
 
 def _load_kernels(problem: Any) -> None:
+    """A sweeping solve has a kernel for each of its stages, and would compile the later ones only as it met them."""
     from bigdp.chunking import choose_chunking
-    from bigdp.kernels.sweeps.stretch import compiled_advance
-    from bigdp.kernels.thread_loop import compiled_shift
     from bigdp.methods.choose import method_for
 
-    compiled_shift()
-    compiled_advance()
+    harness.compile_for(problem)
     method: Any = method_for(problem.traced())
-    for update in method.updates(choose_chunking(problem.grid.shape, problem.dtype)):
-        update.prepare()
+    if hasattr(method, "updates"):
+        for update in method.updates(choose_chunking(problem.grid.shape, problem.dtype)):
+            update.prepare()
 
 
 def main() -> None:
@@ -103,7 +104,11 @@ def main() -> None:
     args = parser.parse_args()
     chosen = [k for k, case in enumerate(CASES) if args.config in (None, case.config)]
     chosen = [chosen[row] for row in args.rows] or [k for k in chosen if args.config or args.full or CASES[k].is_quick]
-    rows = [harness.in_fresh_process("sweeps.py", number=k, sweeps=args.sweeps or CASES[k].sweeps) for k in chosen]
+    rows = [
+        harness.in_fresh_process("sweeps.py", number=k, sweeps=args.sweeps or CASES[k].sweeps, scheme=scheme)
+        for k in chosen
+        for scheme in (("march", "upwind") if CASES[k].config.endswith("_ttr") else (None,))
+    ]
     for row in rows:
         row["process s"] = row.pop("process_seconds")
     if args.config:
