@@ -73,7 +73,8 @@ def solve_one(number: int, sweeps: int | None, scheme: str | None) -> harness.Ro
         "config": case.config,
         "grid": "x".join(map(str, problem.grid.shape)) + f", {actions} actions" * (actions > 1),
         "scheme": scheme,
-        "steps or sweeps": f"{result.steps}" + (" timed only" if sweeps else "" if result.converged else ", not converged"),
+        "steps or sweeps": f"{result.steps}"
+        + (" timed only" if sweeps else "" if result.converged else ", not converged"),
         "solve s": seconds,
         "published s (another machine)": case.published,
         "M updates/s": nodes * actions * result.steps / seconds / 1e6,

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 
 from bigdp.kernels.sweeps.star import BEFORE, CENTRE, neighbour
 from bigdp.methods.time_to_reach.candidates import Choice, candidates
-from bigdp.model.optimum import factors_of, names_in
+from bigdp.model.factors import factors_of, names_in
 from bigdp.model.time_to_reach import TracedTimeToReach
 from bigdp.symbolic.expr import ONE, ZERO, Expr, const, make, maximum, minimum, select, substitute, symbols, total
 
