@@ -4,14 +4,14 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from bigdp import shapes
 from bigdp.cli.section import Section, as_flag
 from bigdp.cli.user_code import UserFiles
-from bigdp.errors import InputError
+from bigdp.errors import InputError, collecting_warnings
 from bigdp.model import checks
 from bigdp.model.fields import ArrayField, bind_field
 from bigdp.model.grid import Grid
@@ -96,8 +96,9 @@ class FieldReader:
         return reduce(join, (self._as_shape(part, label) for label, part in parts.items()))
 
     def _as_shape(self, field: Any, label: str) -> Shape:
-        bound = bind_field(field, self.grid, label)
+        """A function is traced anew when the problem is, so that the solve's record holds its warnings."""
+        with collecting_warnings(shown=False):
+            bound = bind_field(field, self.grid, label)
         if isinstance(bound, ArrayField):
             raise InputError(f"{label} is an array, which cannot be joined or complemented; save the combined array.")
-        expression: Expr = bound
-        return Shape(label, lambda grid: expression)
+        return Shape(label, lambda grid: cast(Expr, bind_field(field, grid, label)))

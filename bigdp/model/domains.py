@@ -25,7 +25,7 @@ def state_domain(grid: Grid, span: Span | None = None) -> Domain:
     if span is not None:
         ranges[TIME.value] = span
     rng = np.random.default_rng(0)
-    return Domain(ranges, {name: rng.uniform(*ends, POINTS) for name, ends in ranges.items()})
+    return Domain(ranges, {name: rng.uniform(low, high, POINTS) for name, (low, high) in ranges.items()})
 
 
 def with_inputs(domain: Domain, sets: Sequence[tuple[Sequence[Expr], InputSet]]) -> Domain:

@@ -126,7 +126,7 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
     if len(axes) == 2:
         return _matrix_norm(values, ord, axes, keepdims)
     if ord in (math.inf, -math.inf):
-        return (np.maximum if ord > 0 else np.minimum).reduce(abs(values), axis, keepdims=keepdims)
+        return (np.max if ord > 0 else np.min)(abs(values), axis, keepdims=keepdims)
     if ord == 0:
         return (values != 0).sum(axis, keepdims=keepdims)
     return (abs(values) ** ord).sum(axis, keepdims=keepdims) ** (1 / ord)
@@ -136,7 +136,7 @@ def _matrix_norm(values: Any, order: Any, axes: tuple[int, ...], keepdims: bool)
     if order not in (1, -1, math.inf, -math.inf):
         raise Untraceable(f"the matrix norm with ord={order!r} needs singular values, which cannot be traced")
     sums = abs(values).sum(axes[0] if abs(order) == 1 else axes[1], keepdims=True)
-    return (np.maximum if order > 0 else np.minimum).reduce(sums, axes, keepdims=keepdims)
+    return (np.max if order > 0 else np.min)(sums, axes, keepdims=keepdims)
 
 
 def det(a: Any) -> Any:
