@@ -37,10 +37,10 @@ def test_a_slow_disk_gets_longer_passes(monkeypatch, tmp_path, timings):
 
 
 def test_a_long_solve_is_planned_with_the_measured_disk_but_a_short_one_never_waits(monkeypatch, tmp_path, timings):
-    bigdp.solve(problem(12), store=tmp_path / "short.zarr", threads=1, progress=False)
+    bigdp.solve(problem(13), store=tmp_path / "short.zarr", threads=1, progress=False)
     assert timings == []
     monkeypatch.setattr("bigdp.engine.planning._WORTH_TIMING_BYTES", 1000)
-    bigdp.solve(problem(12), store=tmp_path / "long.zarr", threads=1, progress=False)
+    bigdp.solve(problem(13), store=tmp_path / "long.zarr", threads=1, progress=False)
     recorded = json.loads((tmp_path / "long.zarr/_bigdp/run.json").read_text())["plan"]
     assert timings == [tmp_path] and recorded["disk_seconds"] == recorded["bytes_written"] / 2e7
 

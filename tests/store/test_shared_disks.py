@@ -86,7 +86,7 @@ def test_deleted_files_that_are_still_open_are_not_taken_for_chunks(monkeypatch,
 
 @pytest.mark.parametrize("mode", cases.MODES[:2])
 def test_an_unchanged_chunk_is_not_written_over_the_committed_one(monkeypatch, store, mode):
-    still = cases.problem([0.1], target=lambda x: np.minimum(x[0] + 0.5, 0.0))  # flat over most of the chunks
+    still = cases.problem([0.1], target=lambda x: np.minimum(x[0] + 0.5, 0.25))  # flat over most of the chunks
     replace, replaced = os.replace, []
 
     def noting_replace(old, new):
@@ -96,7 +96,7 @@ def test_an_unchanged_chunk_is_not_written_over_the_committed_one(monkeypatch, s
 
     monkeypatch.setattr(os, "replace", noting_replace)
     values = np.asarray(cases.solve(still, store, mode).values)
-    assert (values[0, -2:] == 0).all() and replaced == []
+    assert (values[0, -2:] == 0.25).all() and replaced == []
     assert same_bits(values, cases.uninterrupted(still)) and verify(store) == (8, [])
 
 
