@@ -30,7 +30,8 @@ class Cart(bigdp.System):
 def problem(times=TIMES, push=1.0, target=None, names=("x", "v"), **settings):
     grid = bigdp.Grid([-1, -1], [1, 1], [16, 48], names=names)
     target = shapes.ball([0, 0], 0.4) if target is None else target
-    return bigdp.Reachability(Cart(push), grid, target, times=times, **{"goal": "reach", **settings})
+    settings = {"goal": "reach", "scheme": "eno2", **settings}
+    return bigdp.Reachability(Cart(push), grid, target, times=times, **settings)
 
 
 def shrink(monkeypatch):
