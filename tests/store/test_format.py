@@ -83,7 +83,9 @@ FINGERPRINTS = {
 
 
 def fingerprint(name):
-    traced = PROBLEMS[name]().traced()
+    """With no scheme named, a problem takes the released default from a store that has it."""
+    problem = PROBLEMS[name]()
+    traced = problem.as_stored({"scheme": "eno2" if isinstance(problem, bigdp.Reachability) else "upwind"}).traced()
     return Header(traced.identity(), {}, choose_chunking(traced.grid.shape, traced.dtype)).fingerprint
 
 
