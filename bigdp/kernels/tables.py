@@ -20,6 +20,7 @@ _TIMES = frozenset({"t", END_TIME.value, SPAN.value})
 _SMALL = 2**17  # entries that are worth a table for anything; a table for a costly function may be larger
 _LARGE = 2**21
 _TIMED = 2**15  # tables that depend on time are filled for every stage
+_TIMED_SHARE = 64  # so they may have one entry for this many nodes
 _TOTAL = 2**23
 _BLOCK = 2**16
 _CHEAP = {"symbol", "add", "sub", "mul", "div", "neg", "abs", "min", "max", "sqrt", "select", "floor", "ceil", "rint"}
@@ -62,12 +63,18 @@ def hoist(roots: Sequence[Expr], grid: Grid, dtype: str) -> tuple[tuple[Expr, ..
         table = table_for(search, grid)
         return is_known(search) and not table.timed and table.size <= _LARGE
 
+    # An update with a span is so cheap that filling its tables would be most of the work, even on a small grid.
+    has_span = any(SPAN.value in root.symbols for root in roots)
+    row = min(MAX_ROW, math.prod(grid.shape[first_row_axis(grid.shape) :]))
+
     def table_if_small(part: Expr, used: int, is_needed: bool) -> HoistedTable | None:
         if not is_known(part):
             return None
         table = table_for(part, grid)
         limit = _SMALL if part.op in _CHEAP else _LARGE
-        limit = min(_TIMED, max(grid.size // 64, MAX_ROW)) if table.timed else limit
+        if table.timed:
+            is_refilled_often = has_span and "t" in part.symbols
+            limit = min(_TIMED, max(grid.size // _TIMED_SHARE, row if is_refilled_often else MAX_ROW))
         has_room = table.size <= MAX_ROW or table.size + used <= _TOTAL
         return table if is_needed or (table.size <= limit and has_room) else None
 
