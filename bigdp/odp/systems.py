@@ -18,7 +18,7 @@ from bigdp.odp.program import run_callback
 from bigdp.odp.tensors import Entries, Given, flattened
 from bigdp.symbolic.expr import TIME, Expr, const, substitute, symbols
 from bigdp.symbolic.linear import linear_terms
-from bigdp.symbolic.trace import as_tuple, trace
+from bigdp.symbolic.trace import as_tuple, exact, trace
 from bigdp.symbolic.traced import Traced, unwrap
 
 _EARLY_NAMES = {"opt_ctrl": "optCtrl", "opt_dstb": "optDstb"}
@@ -87,12 +87,15 @@ class Converted(System):
         self.controls, self.disturbances = Product(*control.sets), Product(*disturbance.sets)
         self.guards = control.guards + disturbance.guards
 
+    @exact
     def dynamics(self, t: Any, x: Any, u: Any, d: Any) -> Any:
         return _replay(self._rates, t, x=x, u=u, d=d)
 
+    @exact
     def optimal_control(self, t: Any, x: Any, p: Any) -> Any:
         return _replay(self._control.optimum, t, x=x, p=p)
 
+    @exact
     def optimal_disturbance(self, t: Any, x: Any, p: Any) -> Any:
         return _replay(self._disturbance.optimum, t, x=x, p=p)
 
