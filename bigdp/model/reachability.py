@@ -15,7 +15,7 @@ from bigdp.model.fields import Slices, bind_field, check_field
 from bigdp.model.fingerprint import field_digest, system_digests
 from bigdp.model.forward import warn_of_opposed_disturbance, warn_of_timed_tube
 from bigdp.model.game import Game, derive_game
-from bigdp.model.grid import Axis, Grid
+from bigdp.model.grid import Grid
 from bigdp.model.problem import Problem, TracedProblem, check_grid
 from bigdp.model.schemes import SCHEMES
 from bigdp.model.settings import Settings
@@ -103,7 +103,7 @@ class Reachability(Problem):
         initial: Any = None, tolerance: float | None = None, dtype: Any = "float32",
         source: Callable[..., Any] | None = None, running_cost: Callable[..., Any] | None = None,
         after_step: Callable[..., Any] | None = None, max_step: float | None = None,
-        edges: str | Mapping[Axis, str] = DEFAULT_RULE, adversarial: bool | None = None, arrival: bool = False,
+        edges: str | Mapping[Any, str] = DEFAULT_RULE, adversarial: bool | None = None, arrival: bool = False,
     ) -> None:  # fmt: skip
         self.system = system
         self.grid = grid

@@ -54,10 +54,11 @@ def _warn_of_runaway(problem: TracedReachability, answer: Answer, nodes: np.ndar
         return
     floor = floor_of(problem)
     if values.min() < floor - max(abs(floor), _UNDERSHOOT_CELLS * problem.cell_change):
+        state = problem.grid.state_text(on_edges[:, values.argmin()].tolist())
         warn(
             f"Values have run away from an edge of the grid: the tube falls to {values.min():.3g} at "
-            f"({problem.grid.state_text(on_edges[:, values.argmin()])}), out of the range of its target, which is "
-            f"never below {floor:.3g}. The set may be too large. {_REMEDY}"
+            f"({state}), out of the range of its target, which is never below {floor:.3g}. The set may be too large. "
+            f"{_REMEDY}"
         )
 
 

@@ -68,7 +68,8 @@ class _Scan:
         window = [own[:, None, None] + offsets.get(k, 0) for k, own in enumerate(nodes)]
         is_inside, exists = self._inside(window, times[:, None, None])
         is_near = (onwards >= -abs(sideways) - 1) & (onwards <= abs(sideways) + self._thickness)
-        return ((is_inside & is_near).any(axis=2) | ~exists.any(axis=2)).all(axis=1)
+        is_met = np.asarray((is_inside & is_near).any(axis=2) | ~exists.any(axis=2))
+        return np.asarray(is_met.all(axis=1))
 
     def _inside(self, nodes: list[np.ndarray], times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether each node is inside the field, and whether there is such a node at all."""
