@@ -38,16 +38,21 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def _unboxed(value: Any) -> Any:
+    """The number in an array of no axes, be it numpy's or another library's."""
+    is_array = hasattr(value, "__array__") and getattr(value, "ndim", None) == 0
+    return np.asarray(value).item() if is_array else value
+
+
 def _is_finite_real(value: Any) -> bool:
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return is_real and bool(abs(value.item() if isinstance(value, np.generic) else value) < 1e308)
+    return is_real and bool(abs(_unboxed(value)) < 1e308)
 
 
 def number(value: Any, name: str, *, above: float = -math.inf, at_least: float = -math.inf,
            at_most: float = math.inf) -> float:  # fmt: skip
     """A finite real number within the limits."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    value = _unboxed(value)
     if _is_finite_real(value) and above < value <= at_most and value >= at_least:
         return float(value)
     limits = {"above": above, "at least": at_least, "at most": at_most}
@@ -56,6 +61,7 @@ def number(value: Any, name: str, *, above: float = -math.inf, at_least: float =
 
 
 def whole(value: Any, name: str, *, at_least: int = 1) -> int:
+    value = _unboxed(value)
     if not (_is_finite_real(value) and value == int(value) and value >= at_least):
         raise ArgumentError(name, f"is {shown(value)}, but must be a whole number, at least {at_least}.")
     return int(value)
@@ -70,7 +76,7 @@ def listed(value: Any) -> list[Any]:
 
 def vector(value: Any, name: str, *, infinite: bool = False) -> tuple[float, ...]:
     """One or more numbers."""
-    entries = listed(value)
+    entries = [_unboxed(entry) for entry in listed(value)]
     if not entries:
         raise ArgumentError(name, "is empty, but must hold at least one number.")
     return tuple(

@@ -27,6 +27,7 @@ class _Role:
     zero_is_inside: bool = False
     uses_values: bool = True  # and not only their signs
     may_be_empty: bool = False
+    may_be_distance: bool = False  # an array whose least value is 0, carried along with no tube
 
     @property
     def is_inside(self) -> np.ufunc:
@@ -66,7 +67,8 @@ def _roles(problem: TracedProblem) -> tuple[list[_Role], Span]:
     name = "initial" if "initial" in used and "target" not in used else "target"
     span = time_span(problem.times[-1], forward=settings.forward)
     is_cost = not problem.is_tube and ("source" in problem.terms or _is_never_negative(problem.fields.get(name), span))
-    return [_Role(name, may_be_empty=has_other_seeds or is_cost), _Role("obstacle")], span
+    first = _Role(name, may_be_empty=has_other_seeds or is_cost, may_be_distance=not problem.is_tube)
+    return [first, _Role("obstacle")], span
 
 
 def _is_never_negative(field: Field | None, span: Span) -> bool:
@@ -81,7 +83,7 @@ def _array_signs(arrays: list[ArrayField], role: _Role) -> _Signs:
     ranges = np.array([array.range for array in arrays])
     least, largest = ranges.min(), ranges.max()
     return _Signs(
-        none_inside=least > 0 or (least == 0 and not role.zero_is_inside),
+        none_inside=least > 0 or (least == 0 and not (role.zero_is_inside or role.may_be_distance)),
         none_outside=largest < 0 or (largest == 0 and (role.uses_values or role.zero_is_inside)),
         is_occupancy=least == 0 < largest and all(array.is_binary for array in arrays),
     )

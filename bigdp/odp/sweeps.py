@@ -9,7 +9,7 @@ from bigdp.errors import InputError
 from bigdp.model import checks
 from bigdp.model.grid import Grid
 from bigdp.model.system import System
-from bigdp.model.time_to_reach import TimeToReach
+from bigdp.model.time_to_reach import UPWIND, TimeToReach
 from bigdp.model.value_iteration import TracedValueIteration, ValueIteration
 from bigdp.odp import options
 from bigdp.odp.grid import checked_grid, native_grid
@@ -39,6 +39,7 @@ def TTRSolver(
         options.as_field(target, native),
         obstacle=None if obstacle is None else options.as_field(obstacle, native),
         tolerance=checks.number(options.one_number(epsilon), "epsilon", above=0),
+        scheme=UPWIND,
     )
     with options.explaining_guards(system):
         values = solve(problem, **({} if verbose else {"progress": False}) | keywords).values
@@ -59,7 +60,7 @@ def _hurrying(system: Converted, grid: Grid) -> System:
     if system.goal is None or system.guards:
         return system
     try:
-        TimeToReach(plain := system.without_optima(), grid, np.zeros(1)).traced()
+        TimeToReach(plain := system.without_optima(), grid, np.zeros(1), scheme=UPWIND).traced()
     except InputError:  # the inputs do not enter affinely
         return system
     return plain

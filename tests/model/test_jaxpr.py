@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+import bigdp
 from bigdp.symbolic.evaluate import evaluate, named
 from bigdp.symbolic.expr import symbols
 from bigdp.symbolic.jaxpr import call_jax, read_function
@@ -84,3 +85,8 @@ def test_a_call_on_the_tracers_values():
     x = as_array(symbols("x", 2))
     rates = call_jax(lambda state, gains, axis: {"rate": gains["k"] * state.sum(axis)}, x, {"k": x[0]}, axis=0)
     assert evaluate([rates["rate"].expr], {"x0": 2.0, "x1": 3.0}) == [10]
+
+
+def test_jax_arrays_serve_as_bounds():
+    assert bigdp.Box(-jnp.ones(2), jnp.array([1, 2])).upper == (1, 2)
+    assert bigdp.Grid(jnp.zeros(1), jnp.ones(1), jnp.array([5])).spacing == (0.25,)

@@ -59,8 +59,8 @@ def native_answers():
     grid = bigdp.Grid([-3, -3, -np.pi], [3, 3, np.pi], [21, 19, 16], periodic=[2])
     target, floor = bigdp.shapes.ball([0, 0], 0.8, axes=[0, 1]), bigdp.Grid([0, 0], [8, 6], [9, 7])
     problems = (
-        bigdp.Reachability(Chase(), grid, target, goal="avoid", times=[0, 0.25, 0.5]),
-        bigdp.TimeToReach(Car(), grid, target),
+        bigdp.Reachability(Chase(), grid, target, goal="avoid", times=[0, 0.25, 0.5], scheme="eno2"),
+        bigdp.TimeToReach(Car(), grid, target, scheme="upwind"),
         bigdp.ValueIteration(Slippery(), floor, discount=0.9, tolerance=1e-6, interpolation="nearest"),
     )
     return [np.asarray(bigdp.solve(problem, progress=False).values) for problem in problems]

@@ -5,6 +5,7 @@ import pytest
 from odp_models import Steered, bang, plane
 
 from bigdp.errors import InputError
+from bigdp.model.broadcasts import compacted
 from bigdp.odp import arrays, plots, shapes
 from bigdp.odp.derivatives import computeSpatDerivArray, spa_deriv
 from bigdp.odp.dynamics import DubinsCar
@@ -47,7 +48,7 @@ def test_shapes(limit, monkeypatch):
         np.testing.assert_allclose(shape[1:, ::2, -1], expected[1:, ::2, -1], atol=1e-12)
         shape[0, 0, 0] = expected[0, 0, 0] = 7
         np.testing.assert_allclose(shape + 0, expected, atol=1e-12)
-    assert arrays.compacted(x + z).shape == (5, 1, 4)
+    assert compacted(x + z).shape == (5, 1, 4)
 
 
 def test_derivatives():
