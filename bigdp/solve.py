@@ -19,6 +19,7 @@ from bigdp.engine.resources import local_resources
 from bigdp.engine.run_record import recording
 from bigdp.engine.stop_policy import StopPolicy, job_seconds_left
 from bigdp.errors import InputError, collecting_warnings, warn
+from bigdp.methods.budget import within_budget
 from bigdp.methods.choose import Method, method_for
 from bigdp.methods.in_memory import InMemorySolver
 from bigdp.model import checks
@@ -77,6 +78,8 @@ def solve(
     solver = InMemorySolver(memory, threads, progress) if client is None else InMemorySolver(None, None, progress)
     with collecting_warnings() as log, surveying(threads, read_array_digests(paths)) as arrays, ExitStack() as stack:
         traced = _traced_to_solve(problem, paths, overwrite)
+        if client is None and not (paths and read_identity(paths)):
+            traced = within_budget(problem, traced, memory, threads, paths is not None)
         identity = traced.identity()
         warn_of_fields(traced)
         if on_step is not None and isinstance(traced, TracedReachability):

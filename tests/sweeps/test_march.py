@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sweep_models import DoubleIntegrator, Rover, Spring, Walker, maze, mesh, shrink, values
+from sweep_models import DoubleIntegrator, Rover, Spring, Walker, budget, maze, mesh, shrink, values
 
 import bigdp
 from bigdp import shapes
@@ -108,6 +108,14 @@ def test_running_out_of_steps_is_reported():
     with pytest.warns(RuntimeWarning, match="not converged after 3 steps.*max_iterations"):
         result = bigdp.solve(maze(scheme=None, max_iterations=3), progress=False)
     assert (result.converged, result.steps) == (False, 3)
+
+
+def test_a_budget_that_only_the_sweeps_fit_is_swept_with_a_warning(monkeypatch):
+    shape = (120, 90, 48)
+    shrink(monkeypatch, 4 * 90 * 48)
+    memory = budget(maze(shape), 1) + 2**16
+    with pytest.warns(bigdp.BigdpWarning, match="a march does not fit"):
+        assert "scheme=upwind" in repr(bigdp.solve(maze(shape, None), memory=memory, threads=1, progress=False))
 
 
 def test_streaming_and_resuming_change_no_bit(monkeypatch, tmp_path):
