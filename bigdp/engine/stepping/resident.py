@@ -11,7 +11,7 @@ import numpy as np
 from bigdp.engine.chunk_cache import Reader
 from bigdp.engine.context import RunContext
 from bigdp.engine.stepping.dataflow import START, Arithmetic, Dataflow, Span
-from bigdp.engine.stepping.on_step import hand_over
+from bigdp.engine.stepping.on_step import HandOver
 from bigdp.engine.stepping.passes import field_reader
 from bigdp.engine.stepping.schedule import Schedule
 from bigdp.engine.stepping.stepper import stoppable
@@ -38,6 +38,9 @@ class Resident:
         self._carried: dict[str, list[int]] = {}  # likewise
         self._pass_seconds = 0.0
         self._least_given = math.inf
+        self._hand_over = None
+        if context.on_step is not None:
+            self._hand_over = HandOver(context.on_step, context.header, window.cache.pool, work.tolerance is not None)
         for name, snapshot in zip(work.carried, (context.state, context.companion)):
             if context.writer and snapshot:
                 self._carried[name] = self._take_grid()
@@ -73,15 +76,18 @@ class Resident:
         if not steps:
             return {}
         span = Span.of_steps(self._work, steps[0].number, len(steps))
-        changes = self._run_watched(span, steps, report) if self._context.on_step else self._run(span, steps, report)
+        if self._hand_over is None:
+            changes = self._run(span, steps, report)
+        else:
+            changes = self._run_watched(span, steps, report, self._hand_over)
         self._pass_seconds = time.monotonic() - began
         return changes
 
-    def _run_watched(self, span: Span, steps: Sequence[Step], report: Report) -> Changes:
+    def _run_watched(self, span: Span, steps: Sequence[Step], report: Report, hand_over: HandOver) -> Changes:
         """One step, and then `on_step`."""
         (step,) = steps
         changes = self._run(span, [replace(step, least_given=self._least_given)], report)
-        edit = hand_over(self._context, step.end, self._buffers(STATE), measures=self._work.tolerance is not None)
+        edit = hand_over(step.end, self._carried[STATE])
         self._least_given = edit.least
         return changes | {STATE: np.maximum(changes[STATE], edit.change)}
 
