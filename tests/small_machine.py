@@ -7,15 +7,16 @@ import numpy as np
 import bigdp
 from bigdp import chunking
 from bigdp.engine import resources
-from bigdp.engine.stepping import planner
+from bigdp.engine.plan import PlanInputs
+from bigdp.engine.stepping import plan_resident, sizing
 
 
 def shrink(monkeypatch, chunk_bytes):
     monkeypatch.setattr(chunking, "chunk_bytes_for", lambda grid_bytes: chunk_bytes)
     monkeypatch.setattr(resources, "baseline", lambda threads: 0)
-    monkeypatch.setattr(planner, "_BATCH_NODES", chunk_bytes // 4)
-    monkeypatch.setattr(planner, "_BOOKKEEPING", 0)
-    monkeypatch.setattr(planner, "cache_bytes", lambda threads: 16 * chunk_bytes)
+    monkeypatch.setattr(sizing, "_BATCH_NODES", chunk_bytes // 4)
+    monkeypatch.setattr(sizing, "_BOOKKEEPING", 0)
+    monkeypatch.setattr(plan_resident, "cache_bytes", lambda threads: 16 * chunk_bytes)
 
 
 def budget_range(problem, threads=1):
@@ -23,7 +24,7 @@ def budget_range(problem, threads=1):
     method, cut = _method_and_chunking(problem)
 
     def outcome(memory):
-        conditions = planner.PlanInputs(cut, resources.Resources(memory, threads, 0), True, False, None)
+        conditions = PlanInputs(cut, resources.Resources(memory, threads, 0), True, False, None)
         try:
             return 1 if method.plan(conditions).streamed else 2
         except bigdp.BigdpError:

@@ -46,10 +46,11 @@ class Link(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a stage of a pass comes from: stage `number` of the span's run number `run`, or else a start."""
+    """Where a stage of a pass comes from: the start, or else stage `number` of the span's run number `run`."""
 
-    is_tracker: bool
-    run: int | None = None
+    is_tracker: bool = False
+    is_start: bool = False
+    run: int = 0
     number: int = 0
 
 
@@ -62,16 +63,18 @@ class Dataflow:
     """The graph of a pass. Its stages are known by their positions in it."""
 
     def __init__(self, work: Workload, chunk_grid: ChunkGrid, span: Span) -> None:
-        self.chunk_grid, self.span = chunk_grid, span
+        self.chunk_grid = chunk_grid
+        self.span = span
         self.stages: list[Stage] = []
         self.places: list[Place] = []
         self.links: list[tuple[Link, ...]] = []
         self.outputs: dict[str, int] = {}  # what the pass leaves behind, and the position that makes it
         self.step_ends: dict[str, list[int]] = {name: [] for name in work.carried}  # where each step renews them
         if span.starts:
-            self.outputs[STATE] = self._append(work.start, Place(False), {})
+            self.outputs[STATE] = self._append(work.start, Place(is_start=True), {})
             if work.tracker:
-                self.outputs[TRACKED] = self._append(work.tracker.start, Place(True), {STATE: self.outputs[STATE]})
+                place = Place(is_tracker=True, is_start=True)
+                self.outputs[TRACKED] = self._append(work.tracker.start, place, {STATE: self.outputs[STATE]})
         for run in range(len(span.runs)):
             self._append_run(work, run)
 
@@ -89,14 +92,15 @@ class Dataflow:
         layers.update(self.outputs.items())
         positions = {}
         for number in numbers:
-            layers[number] = positions[number] = self._append(stages[number], Place(False, run, number), layers)
+            positions[number] = self._append(stages[number], Place(run=run, number=number), layers)
+            layers[number] = positions[number]
         if numbers.stop < len(stages):
             read_later = {read.source for stage in stages[numbers.stop :] for read in stage.reads}
             self.outputs |= {partial_name(number): positions[number] for number in numbers if number in read_later}
             return
         layers[STEPPED] = self.outputs[STATE] = positions[numbers[-1]]
         if work.tracker:
-            self.outputs[TRACKED] = self._append(work.tracker.step, Place(True, run), layers)
+            self.outputs[TRACKED] = self._append(work.tracker.step, Place(is_tracker=True, run=run), layers)
         for name, ends in self.step_ends.items():
             ends.append(self.outputs[name])
 
@@ -153,15 +157,16 @@ class Arithmetic:
             self.tracking.compile()
 
     def calls(self) -> list[Call]:
-        return [
-            self._update(place).start_call() if place.run is None
-            else self._update(place).call(self.steps[place.run], place.number)
-            for place in self.places
-        ]  # fmt: skip
+        return list(map(self._call, self.places))
+
+    def _call(self, place: Place) -> Call:
+        if place.is_start:
+            return self._update(place).start_call()
+        return self._update(place).call(self.steps[place.run], place.number)
 
     def failure(self, position: int, node: tuple[int, ...]) -> Exception:
         place = self.places[position]
-        if place.run is None:
+        if place.is_start:
             return self._update(place).start_failure(node)
         return self._update(place).failure(self.steps[place.run], place.number, node)
 

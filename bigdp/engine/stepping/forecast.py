@@ -1,4 +1,4 @@
-"""The figures of a plan, worked out from its schedule."""
+"""The plan of a stepped solve: its schedule, and the figures that follow. It needs no I/O and no clock."""
 
 import math
 from dataclasses import replace
@@ -8,8 +8,10 @@ import numpy as np
 from bigdp.chunking import Chunking
 from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.stepping.dataflow import Dataflow, Span, spent_inputs
-from bigdp.engine.stepping.planner import choose_schedule, grid_seconds, moving_seconds
+from bigdp.engine.stepping.plan_resident import resident_schedule
+from bigdp.engine.stepping.plan_streamed import moving_seconds, streamed_schedule
 from bigdp.engine.stepping.schedule import Schedule, Traffic, traffic
+from bigdp.engine.stepping.sizing import Sizing, grid_seconds
 from bigdp.engine.stepping.workload import Stage, Workload
 from bigdp.engine.thread_pool import pieces_per_chunk
 from bigdp.machine import this_machine
@@ -22,7 +24,7 @@ _OTHER_METADATA_FILES = 6  # besides one for each axis
 def plan_steps(work: Workload, plan_inputs: PlanInputs) -> Plan:
     chunking, resources = plan_inputs.chunking, plan_inputs.resources
     work = _within_bandwidth(work, plan_inputs)
-    schedule = choose_schedule(work, plan_inputs)
+    schedule = _choose_schedule(Sizing(work, plan_inputs))
     moved, grids = (_streamed if schedule.streamed else _resident)(work, schedule, plan_inputs)
     cpu_seconds = grid_seconds(moved.compute, plan_inputs) * schedule.idle_factor(resources.workers)
     cpu_seconds += sum(work.steps) * work.most_stages * _STAGE_OVERHEAD_SECONDS
@@ -46,6 +48,12 @@ def plan_steps(work: Workload, plan_inputs: PlanInputs) -> Plan:
         strategy=_in_words(schedule),
         schedule=schedule,
     )
+
+
+def _choose_schedule(sizing: Sizing) -> Schedule:
+    if not sizing.plan_inputs.clustered and (resident := resident_schedule(sizing)):
+        return resident
+    return streamed_schedule(sizing)
 
 
 def _within_bandwidth(work: Workload, plan_inputs: PlanInputs) -> Workload:
@@ -78,12 +86,13 @@ def _resident(work: Workload, schedule: Schedule, plan_inputs: PlanInputs) -> tu
     grids = max(frame + 1 + may for frame, may in enumerate(may_checkpoint))
     commits = len(work.steps) + sum(checkpoints)
     if work.tracker:
-        grids += 2 if len(work.steps) > 1 or any(may_checkpoint) else 1
+        grids += _companion_grids(is_replaced=len(work.steps) > 1 or any(may_checkpoint))
     compute = work.start.seconds_per_node + sum(work.steps) * work.step_seconds
     return Traffic(written=commits * len(work.carried), compute=compute), grids
 
 
 def _streamed(work: Workload, schedule: Schedule, plan_inputs: PlanInputs) -> tuple[Traffic, float]:
+    """The traffic, and the most grids on disk."""
     pace = schedule.pace
     if pace.divides_steps:
         within_step = max(_grids_within_step(work, schedule, phase, plan_inputs) for phase in range(len(work.cycle)))
@@ -91,10 +100,15 @@ def _streamed(work: Workload, schedule: Schedule, plan_inputs: PlanInputs) -> tu
     else:
         grids = max(frame + 1 + (steps > pace.steps) for frame, steps in enumerate(work.steps))
         if work.tracker:
-            grids += 2 if len(work.steps) > 1 or work.steps[0] > pace.steps else 1
+            grids += _companion_grids(is_replaced=len(work.steps) > 1 or work.steps[0] > pace.steps)
     if plan_inputs.clustered:
         grids += work.field_copies
     return traffic(work, schedule), grids
+
+
+def _companion_grids(is_replaced: bool) -> int:
+    """The last commit's companion stays until the next one is whole."""
+    return 2 if is_replaced else 1
 
 
 def _grids_within_step(work: Workload, schedule: Schedule, phase: int, plan_inputs: PlanInputs) -> float:

@@ -1,4 +1,4 @@
-"""The program for one pass over one tile: which chunk of which stage is loaded, computed and dropped when.
+"""The order of one pass over one tile: which chunk of which stage is loaded, computed and dropped when.
 
 Each stage computes a chunk as soon as the stages that it reads have that chunk's neighbours, and a chunk is dropped
 after its last use. So the stages trail one another through the grid, and only a window of each is ever in RAM.
@@ -42,7 +42,7 @@ class Wave(NamedTuple):
     """One advance of the window. Values are numbered layer * chunks + chunk."""
 
     loads: Sequence[int]
-    arrivals: Sequence[int]  # the loads that this wave needs
+    awaited: Sequence[int]  # the loads that this wave needs
     moves: list[Move]
 
 
@@ -54,7 +54,9 @@ class Wavefront:
     """
 
     def __init__(self, flow: Dataflow, tile: Tile, traversal: Traversal, held: Set[str] = frozenset()) -> None:
-        self.flow, self.traversal, self.held = flow, traversal, held
+        self.flow = flow
+        self.traversal = traversal
+        self.held = held
         self.layers: list[Layer] = [*range(len(flow.links)), *flow.inputs]
         self.chunks = math.prod(flow.chunk_grid.shape)
         self._stages = len(flow.links)
@@ -115,10 +117,12 @@ class Wavefront:
 
     @property
     def _loaded(self) -> np.ndarray:
+        """The layers that are read from a file or a field."""
         return self._rows(set(self.flow.inputs) - self.held)
 
     @property
     def _staying(self) -> np.ndarray:
+        """The layers that are still in RAM after the pass."""
         outputs = set(self.flow.outputs.values()) if STATE in self.held else set()
         return self._rows(outputs | (self.held - self.flow.outputs.keys()))
 
@@ -130,7 +134,8 @@ class Wavefront:
         """The most chunks in RAM at once, not counting held inputs that stay, nor output waiting to be written."""
         is_counted = (self._last != _UNUSED) & ~self._rows(self.held - self.flow.outputs.keys())
         born = self._first.copy()
-        born[self._stages :] = self._load_wave(born[self._stages :]) * self._stages * self._loaded[self._stages :]
+        inputs = slice(self._stages, None)
+        born[inputs] = np.where(self._loaded[inputs], self._load_wave(born[inputs]) * self._stages, 0)
         births = np.bincount(born[is_counted], minlength=self._end + 1)
         deaths = np.bincount(self._last[is_counted & ~self._staying] + 1, minlength=self._end + 1)
         return int(np.cumsum(births - deaths).max())
@@ -142,11 +147,11 @@ class Wavefront:
         leaves = is_used & ~self._staying
         is_output = self._rows(set(self.flow.outputs.values())) & self._tile.ravel()
         loads = _grouped(self._load_wave(self._first), is_used & self._loaded)
-        arrivals = _grouped(self._first // stages, is_used & self._loaded)
+        awaited = _grouped(self._first // stages, is_used & self._loaded)
         computes = _grouped(self._first[:stages], is_used[:stages], self.chunks)
         drops = _grouped(self._last, leaves & ~is_output)
         writes = _grouped(self._last, leaves & is_output)
-        waves = [Wave(loads.get(wave, ()), arrivals.get(wave, ()), []) for wave in range(count)]
+        waves = [Wave(loads.get(wave, ()), awaited.get(wave, ()), []) for wave in range(count)]
         for time, chunks in computes.items():
             waves[time // stages].moves.append(Move(time % stages, chunks, drops.get(time, ()), writes.get(time, ())))
         return waves

@@ -130,7 +130,7 @@ class _Execution:
         for value in wave.loads:
             layer, chunk = divmod(value, self._wavefront.chunks)
             self._cache.load(value, self._grids.readers[str(self._wavefront.layers[layer])], chunk)
-        self._cache.finish_loads(wave.arrivals, self._tick)
+        self._cache.finish_loads(wave.awaited, self._tick)
 
     def _queue(self, move: Move) -> None:
         values = map((move.position * self._wavefront.chunks).__add__, move.chunks)
