@@ -77,9 +77,10 @@ class Export:
 
     def blocks(self) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
         """In C order."""
-        for frame, time in enumerate(self.source.times or () if self.has_times else [self.time]):
+        times = self.source.times if self.has_times else None
+        for frame, time in enumerate(times or [self.time]):
             for box, part in self.section.parts():
-                yield (frame,) * self.has_times + box, self.source.read(part, time)
+                yield (frame, *box) if self.has_times else box, self.source.read(part, time)
 
     def write(self, path: Any, overwrite: bool) -> Path:
         """The file appears under its name only once it is whole."""
@@ -139,10 +140,10 @@ class Export:
         for name, coordinates in self.coordinates.items():
             group.create_array(folders[name], data=coordinates, dimension_names=[name], fill_value=np.nan)
         renamed = " ".join(folders[name] for name in self.coordinates if folders[name] != name)
-        first = next(boxes(self.section.shape, self.section.block_nodes))
+        chunk = tuple(part.stop for part in next(boxes(self.section.shape, self.section.block_nodes)))
         value = group.create_array(
             "value", shape=self.shape, dtype=self.source.nodes.dtype, fill_value=np.nan,
-            chunks=(1,) * self.has_times + tuple(part.stop for part in first), dimension_names=list(self.coordinates),
+            chunks=(1, *chunk) if self.has_times else chunk, dimension_names=list(self.coordinates),
             compressors=BloscCodec(cname="zstd", clevel=3, shuffle="shuffle"),
             attributes=self.attributes | ({"coordinates": renamed} if renamed else {}),
         )  # fmt: skip

@@ -88,14 +88,21 @@ def _path_states(source: Source, paths: Any) -> list[np.ndarray]:
 
 
 class Drawing:
-    """`style` is "set", "heatmap" or "surface"; on one axis, each is the line of the value."""
+    """The values of a section at the times to show, and their figure.
+
+    `style` is "set", "heatmap" or "surface"; on one axis, each is the line of the value.
+    """
 
     def __init__(
         self, source: Source, section: Section, style: str, level: float | None, time: Any, band: float | None
     ) -> None:
+        self.source = source
+        self.section = section
+        self.style = style
+        self.level = level
         self.band = band
-        self.source, self.section, self.style, self.level = source, section, style, level
-        self.axes, self.ndim = section.coordinates, len(section.kept)
+        self.axes = section.coordinates
+        self.ndim = len(section.kept)
         self.is_solid = self.ndim == 3 or (self.ndim == 2 and style == "surface")
         self.has_height = self.ndim == 1 or (self.ndim == 2 and self.is_solid)
         self.times: list[Any] = self._shown_times() if time is None else [source.time(time)]
@@ -128,7 +135,8 @@ class Drawing:
         return figure
 
     def _main(self, frame: int) -> list[Any]:
-        values, level = self.values[frame], self.level
+        values = self.values[frame]
+        level = self.level
         if self.ndim == 2 and self.style == "surface":
             return [traces.surface(self.axes, values, self.limits, level)]
         drawn = []
@@ -152,20 +160,22 @@ class Drawing:
 
     def _outline_fields(self) -> dict[str, list[np.ndarray]]:
         """The target and the obstacle on the figure's nodes: once, or at each time if they move."""
-        surfaces, fields = self.source.fields, {}
-        for name in filter(surfaces.named.__contains__, traces.OUTLINE_COLOURS):
-            surface = surfaces.named[name]
-            section = self.section.only_along(surface.axes)
-            clocks = [surfaces.clock(time) for time in self.times] if surface.moves else [0.0]
+        fields = self.source.fields
+        outlines = {}
+        for name in [name for name in traces.OUTLINE_COLOURS if name in fields.named]:
+            field = fields.named[name]
+            section = self.section.only_along(field.axes)
+            clocks = [fields.clock(time) for time in self.times] if field.moves else [0.0]
             hidden = math.prod(section.grid.shape[axis] for axis in section.projected)
             if hidden == 1 or hidden * math.prod(section.shape) * len(clocks) <= _MOST_OUTLINE_NODES:
-                fields[name] = [section.read(partial(surface.read, t=t), np.float32) for t in clocks]
-        return fields
+                outlines[name] = [section.read(partial(field.read, t=t), np.float32) for t in clocks]
+        return outlines
 
     def _outlines(self, fields: dict[str, list[np.ndarray]], frame: int) -> list[Any]:
         drawn = []
         for name, found in fields.items():
-            field, colour = found[min(frame, len(found) - 1)], self._colour_of(name)
+            field = found[min(frame, len(found) - 1)]
+            colour = self._colour_of(name)
             if self.ndim == 2 and self.is_solid:
                 drawn.append(traces.outline_on_surface(self.axes, field, self.values[frame], name, colour))
             else:
@@ -182,7 +192,8 @@ class Drawing:
     def _path_columns(self, states: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
         from scipy.interpolate import interpn
 
-        grid, kept = self.source.grid, list(self.section.kept)
+        grid = self.source.grid
+        kept = list(self.section.kept)
         points = states[:, kept]
         if self.has_height:
             inside = np.clip(points, [axis[0] for axis in self.axes], [axis[-1] for axis in self.axes])
@@ -222,7 +233,8 @@ class Drawing:
 
     def _subtitle(self) -> str:
         """All that a reader must know of how the picture was cut from the values."""
-        section, grid = self.section, self.source.grid
+        section = self.section
+        grid = self.source.grid
         notes = [f"time {self.times[0]:g}"] if len(self.times) == 1 and self.source.times else []
         if section.pinned:
             notes.append("at " + ", ".join(f"{grid.names[k]} = {round(x, 12):.4g}" for k, x in section.pinned.items()))
@@ -232,7 +244,10 @@ class Drawing:
             notes.append(f"drawn from {' × '.join(map(str, section.shape))} of the nodes")
         if self.style == "set" and self.level is not None:
             inside = np.array(self.values) <= self.level
-            notes += ["the set is empty here"] * (not inside.any()) + ["the set fills the view"] * bool(inside.all())
+            if not inside.any():
+                notes.append("the set is empty here")
+            elif inside.all():
+                notes.append("the set fills the view")
         return traces.as_label("; ".join(notes))
 
     def _add_slider(self, figure: go.Figure, frames: list[list[Any]]) -> None:

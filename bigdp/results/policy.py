@@ -14,14 +14,17 @@ from bigdp.results.trajectory import Trajectory
 from bigdp.symbolic.evaluate import Evaluator, named
 
 _BATCH_SUCCESSORS = 2**16
-_FADED, _MOST_STEPS = 0.01, 1000  # by default a path goes on until the discount has left this much of a reward
+_FADED = 0.01  # by default a path goes on until the discount has left this much of a reward
+_MOST_STEPS = 1000
 
 
 class Policy:
-    """Looks one step ahead from the state itself, not from the nearest node."""
+    """The greedy policy of an MDP. It looks one step ahead from the state itself, not from the nearest node."""
 
     def __init__(self, problem: TracedValueIteration, interpolator: Interpolator) -> None:
-        self._grid, self._actions, self._interpolator = problem.grid, problem.actions, interpolator
+        self._grid = problem.grid
+        self._actions = problem.actions
+        self._interpolator = interpolator
         self._discount = problem.settings.discount
         self._nearest = problem.settings.interpolation == "nearest"
         self._outcomes = len(problem.outcomes)
@@ -69,7 +72,9 @@ class Policy:
     def path(self, state: np.ndarray, duration: Any, seed: Any) -> Trajectory:
         """Times count steps. Random outcomes are drawn with `seed`."""
         steps = self._default_steps() if duration is None else checks.whole(duration, "duration", at_least=0)
-        rng, states, actions = np.random.default_rng(seed), [state], []
+        rng = np.random.default_rng(seed)
+        states = [state]
+        actions = []
         while True:
             actions.append(self.actions(states[-1][None])[0])
             ended = bool(self._is_terminal(states[-1]))
