@@ -48,7 +48,7 @@ def check(
         raise InputError(f"samples is {samples}, past the limit of {_MOST_SAMPLES:,}; a few thousand are enough.")
     rng = np.random.default_rng(checks.whole(seed, "seed", at_least=0))
     source, problem, solver = _checkable(result)
-    trials = Trials(_with_limits(solver, memory, threads, progress), source.answer.path)
+    trials = Trials(_with_limits(solver, memory, threads, progress), source)
     with collecting_warnings(shown=False):  # a coarser grid's warnings are not about the user's
         duration = _duration_solved(source, problem, trials)
         findings = _measure_errors(source, ending_at(problem, duration), Survey.of(source, rng), trials)
@@ -175,6 +175,8 @@ def _simulate(
     longest_step = math.inf if policy.is_steady else duration / max(1, source.answer.mark.steps)
     findings.losses = simulation.simulate(policy, starts, duration, longest_step)
     if not isinstance(problem, TracedReachability) or findings.losses.share <= _MANY_LOSSES:
+        return
+    if policy.has_arrival and policy.reaches:  # the arrival times steer, however few times are kept
         return
     findings.keeps_too_little = has_few_times(source)
     if source.grid.ndim < MANY_AXES and (guide := with_more_times(source, problem, trials.quiet_solver)):

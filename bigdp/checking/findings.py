@@ -157,7 +157,8 @@ class Findings:
             return [f"No paths were simulated, as {self.no_paths}."] if self.no_paths else []
         advice = []
         if self.keeps_too_little:
-            remedy = "or solve with arrival=True" if self.source.settings["tube"] else "evenly spaced"
+            is_reach_tube = self.source.settings["tube"] and self.source.settings["goal"] == "reach"
+            remedy = "or solve with arrival=True" if is_reach_tube else "evenly spaced"
             advice.append(f"The result keeps too few times for a good policy: keep {ENOUGH_TIMES} or more, {remedy}.")
         if losses.share <= _WORTH_ADVICE:
             return advice

@@ -17,7 +17,7 @@ from bigdp.model.edges import WALL_GAP
 from bigdp.results.feedback import FeedbackPolicy
 from bigdp.results.motion import Motion
 from bigdp.results.source import Source
-from bigdp.results.trajectory import CELLS_PER_STEP, PATH_RIDGE, PATIENCE
+from bigdp.results.trajectory import CELLS_PER_STEP, PATIENCE
 
 _FEWEST_PATHS = 64
 _MOST_PATHS = 1000
@@ -152,19 +152,11 @@ class Play:
         """The control and the disturbance, as `Result.trajectory` chooses them."""
         policy = self._policy
         read_at = policy.times[-1] if policy.is_nested and policy.reaches else policy.times[-1] - self._duration + left
-        controls, disturbances = [], []
+        found = []
         for rows in batches(policy.grid, len(self._states)):
             points = self._motion.clamped(self._states[rows])
-            differences = policy.differences(points, read_at)
-            is_inside = differences.values < 0
-            if policy.is_nested and is_inside.any():
-                _, differences.backward[is_inside], differences.forward[is_inside] = policy.at_earliest(
-                    points[is_inside], read_at
-                )
-            controls.append(policy.inputs("control", points, left, policy.slopes("control", differences, PATH_RIDGE)))
-            slopes = policy.slopes("disturbance", differences, PATH_RIDGE)
-            disturbances.append(policy.inputs("disturbance", points, left, slopes))
-        return [np.concatenate(controls), np.concatenate(disturbances)]
+            found.append(policy.path_inputs(points, policy.differences(points, read_at), read_at, left))
+        return [np.concatenate(parts) for parts in zip(*found)]
 
     def _judge(self, left: float) -> None:
         """Record and drop the games that are decided. The control loses at a wall, or where the dynamics fail."""

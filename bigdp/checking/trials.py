@@ -25,10 +25,10 @@ _WATCHED_NODES = 10**7  # a smaller solve is over before a display of its progre
 
 @dataclass(frozen=True)
 class Trials:
-    """Solves within the user's limits: in RAM where that fits, and otherwise through a passing store beside `store`."""
+    """Solves within the user's limits: in RAM where that fits, or else in a temporary store beside the result's."""
 
     solver: InMemorySolver
-    store: Path | None
+    checked: Source
 
     @property
     def quiet_solver(self) -> InMemorySolver:
@@ -48,13 +48,15 @@ class Trials:
 
     @contextmanager
     def _solved(self, problem: TracedProblem, most_steps: float) -> Iterator[Answer]:
+        self.checked.nodes.release()
         solver = self.solver if problem.grid.size >= _WATCHED_NODES else self.quiet_solver
         if answer := solver(problem, most_steps * problem.grid.size):
             yield answer
             return
         if self.plan(problem).steps > most_steps:
             raise InputError(f"This trial would take over {most_steps:,} steps.")
-        folder = Path.cwd() if self.store is None else self.store.parent
+        path = self.checked.answer.path
+        folder = Path.cwd() if path is None else path.parent
         try:
             scratch = tempfile.TemporaryDirectory(prefix=f"{PROBE_PREFIX}check-", dir=folder)
         except OSError as error:

@@ -12,6 +12,7 @@ from bigdp.units import format_bytes, parse_bytes
 
 MAX_THREADS = 1024
 _COMPILER_BYTES = 125 * 10**6
+_LOADED_COMPILER_BYTES = 55 * 10**6  # for a later solve: the first has made the rest part of the process
 _BYTES_PER_THREAD = 2**19
 
 
@@ -47,6 +48,7 @@ def local_resources(memory: int | str | None, threads: int | None) -> Resources:
 
 def baseline(threads: int) -> int:
     """This process as it is now, and what compiling, a store and the threads will add to it."""
-    import numba  # noqa: F401  (imported to be measured)
+    from bigdp.kernels import compiler  # which imports Numba, to be measured
 
-    return psutil.Process().memory_info().rss + _COMPILER_BYTES + threads * _BYTES_PER_THREAD
+    to_come = _LOADED_COMPILER_BYTES if compiler.is_loaded() else _COMPILER_BYTES
+    return psutil.Process().memory_info().rss + to_come + threads * _BYTES_PER_THREAD

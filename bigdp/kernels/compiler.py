@@ -38,6 +38,11 @@ def compile_function(assembly: str, listing: str = "") -> Function:
     return Function(cached_object(key, lambda: _object_code(assembly), listing))
 
 
+def is_loaded() -> bool:
+    """Whether this process has made a kernel, and so holds the compiler in its memory."""
+    return compile_function.cache_info().currsize > 0
+
+
 @cache
 def processor() -> tuple[str, str, str]:
     """The platform, the CPU and its features, as Numba is set to compile for them."""

@@ -20,6 +20,7 @@ GameProblem = TracedReachability | TracedTimeToReach
 Side = Literal["control", "disturbance"]
 
 RIDGE = 0.25  # a bend in the value counts as a ridge when it is this large against the slope
+PATH_RIDGE = 0.03  # a path has few cells in which to leave a ridge, so it takes sides sooner than one query does
 _NUDGE = 0.005  # the share of a lesser bend that is added to the slope, so that an exact tie is still broken
 _CLEARANCE = 0.5  # in cells: how near an obstacle has to be to repel a time-to-reach path
 _FLAT = 0.1  # of the typical slope at time 0
@@ -129,6 +130,18 @@ class FeedbackPolicy:
         if rows.any():
             _, found.backward[rows], found.forward[rows] = self.at_earliest(points[rows], time)
         return found
+
+    def path_inputs(self, points: np.ndarray, found: Differences, read_at: float, left: float) -> list[np.ndarray]:
+        """The control and the disturbance of paths, given the differences that were found at the duration `read_at`.
+
+        Inside a nested tube, both sides play for the earliest time at which the state is in it.
+        """
+        is_inside = found.values < 0
+        if self.is_nested and is_inside.any():
+            found = Differences(*(part.copy() for part in found))
+            _, found.backward[is_inside], found.forward[is_inside] = self.at_earliest(points[is_inside], read_at)
+        sides: tuple[Side, Side] = ("control", "disturbance")
+        return [self.inputs(side, points, left, self.slopes(side, found, PATH_RIDGE)) for side in sides]
 
     def _repulsion(self, points: np.ndarray, central: np.ndarray) -> np.ndarray:
         """A time to reach knows the obstacle only at nodes, so its slope is leant towards the true edge near by."""

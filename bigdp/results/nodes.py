@@ -46,6 +46,11 @@ class Nodes:
     def __reduce__(self) -> tuple[Any, ...]:
         return Nodes, (self._answer,)
 
+    def release(self) -> None:
+        """Let go of the chunks that are at hand, to make room. They are read again when they are needed."""
+        with self._lock:
+            self._mapped.clear()
+
     def take(self, frame: int, flat: np.ndarray) -> np.ndarray:
         """The values at these positions in the flattened grid."""
         line, within = np.divmod(flat.ravel(), self._line_nodes)

@@ -9,11 +9,10 @@ import numpy as np
 from bigdp.errors import warn
 from bigdp.model.problem import TracedProblem
 from bigdp.model.time_to_reach import MARCH, TracedTimeToReach
-from bigdp.results.feedback import FeedbackPolicy
+from bigdp.results.feedback import PATH_RIDGE, FeedbackPolicy
 from bigdp.results.motion import Motion
 from bigdp.results.nodes import MAPPED_BYTES
 from bigdp.results.source import Source
-from bigdp.results.trajectory import PATH_RIDGE
 from bigdp.store.reader import Answer
 
 _SAMPLED_NODES = 512

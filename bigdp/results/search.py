@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bigdp.model.edges import WALL_GAP
-from bigdp.results.feedback import FeedbackPolicy
+from bigdp.results.feedback import PATH_RIDGE, FeedbackPolicy
 from bigdp.results.interpolate import Interpolator
 from bigdp.results.motion import Motion
-from bigdp.results.trajectory import PATH_RIDGE, Trajectory
+from bigdp.results.trajectory import Trajectory
 
 _STEPS_PER_MOVE = 4  # a move holds one control for a cell
 _BATCH = 16  # moves that are extended at once

@@ -17,7 +17,6 @@ Reason = Literal["target", "terminal", "duration", "obstacle", "left the grid"]
 Inputs = tuple[np.ndarray, np.ndarray]  # the control and the disturbance
 
 CELLS_PER_STEP = 0.25
-PATH_RIDGE = 0.03  # a path has few cells in which to leave a ridge, so it takes sides sooner than one query does
 PATIENCE = 3  # a time-to-reach path gives up after this many times its promised duration
 _FEWEST_STEPS = 200
 _STRETCH = 1.001  # a step may grow this much to end the path, and leave no sliver of time after it
@@ -159,17 +158,12 @@ class Simulation:
         keeps_horizon = policy.is_nested and (policy.reaches or self._nominal is not None)
         read_at = self._horizon if keeps_horizon else left
         differences = policy.differences(point, read_at)
-        passes_filter = self._nominal is not None and policy.is_safe(differences, self._options.margin)[0]
-        if policy.is_nested and differences.values[0] < 0:
-            differences = policy.at_earliest(point, read_at)
-        if self._nominal and passes_filter:
+        (control,), (disturbance,) = policy.path_inputs(point, differences, read_at, left)
+        if self._nominal and policy.is_safe(differences, self._options.margin)[0]:
             control = self._nominal(time, state, policy.choices("control", point, left))
-        else:
-            control = policy.inputs("control", point, left, policy.slopes("control", differences, PATH_RIDGE))[0]
         if self._disturbance:
-            return control, self._disturbance(time, state, policy.choices("disturbance", point, left))
-        slopes = policy.slopes("disturbance", differences, PATH_RIDGE)
-        return control, policy.inputs("disturbance", point, left, slopes)[0]
+            disturbance = self._disturbance(time, state, policy.choices("disturbance", point, left))
+        return control, disturbance
 
     def _clock(self, time: float) -> float:
         return self._policy.fields.clock(self._left_at_start - time)
