@@ -7,13 +7,14 @@ import numpy as np
 
 from bigdp.symbolic.domain import POINTS, Domain
 from bigdp.symbolic.evaluate import evaluate
-from bigdp.symbolic.expr import Expr, rebuild, select
+from bigdp.symbolic.expr import Expr, rebuild, select, walk
 from bigdp.symbolic.operations import Untraceable, is_whole
 from bigdp.symbolic.traced import active
 
 MAX_PATHS = 4096
 MAX_DEPTH = 64
 _MAX_FORCED = 1024  # decisions on one path that the domain settles; it ends a loop that never would
+_PROOF_BUDGET = 20_000  # nodes in all the conditions that are tried for ruling out: a second or two
 _MAX_INDICES = 256  # values that an index may take over the grid
 _MAX_MERGE_DEPTH = 32
 
@@ -67,6 +68,7 @@ class Branches:
         self._paths = 0
         self._taken: Outcomes = {}
         self._forced = 0
+        self._proof_nodes = 0
         self._sampled: dict[Expr, np.ndarray] = {}
         self._ruled_out: dict[frozenset[tuple[Expr, bool]], bool] = {}
 
@@ -107,8 +109,14 @@ class Branches:
     def _is_ruled_out(self, outcomes: Outcomes) -> bool:
         key = frozenset(outcomes.items())
         if key not in self._ruled_out:
-            self._ruled_out[key] = not self._is_sampled(outcomes) and self._domain.rules_out(outcomes)
+            self._ruled_out[key] = not self._is_sampled(outcomes) and self._is_disproved(outcomes)
         return self._ruled_out[key]
+
+    def _is_disproved(self, outcomes: Outcomes) -> bool:
+        self._proof_nodes += len(walk(outcomes))
+        if self._proof_nodes > _PROOF_BUDGET:
+            raise TooManyBranches
+        return self._domain.rules_out(outcomes)
 
     def _is_sampled(self, outcomes: Outcomes) -> bool:
         """Whether one of the domain's points takes this path, which is quicker to see than that none can."""

@@ -122,6 +122,8 @@ class _Tracer:
                 raise
             except Exception as error:
                 errors.append(error)
+                if isinstance(error, TooManyBranches) and attempt.scope >= Scope.EVERYTHING:
+                    break  # no later attempt has fewer
             if candidates and candidates[-1].is_sound:
                 return candidates[-1]
         if not candidates and self.arguments and "jax" in sys.modules:

@@ -277,6 +277,13 @@ def failing_in_a_corner(x):
     return x[0]
 
 
+def runaway(x):
+    height = x[0]
+    while height > 0:
+        height += 1
+    return height
+
+
 def forgetful(x):
     if norm(x - 0.3) > 1e-4:
         return 1.0
@@ -286,6 +293,7 @@ def forgetful(x):
     "function, line",
     [
         (failing_in_a_corner, "assert x[0] + x[1]"),
+        (runaway, "while height > 0"),
         (forgetful, "def forgetful"),
         (lambda x: M[0, int(x[0] + 3)], "M[0, int(x[0] + 3)]"),
         (lambda x: norm(M * x, 2), "norm(M * x, 2)"),
