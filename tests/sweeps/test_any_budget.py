@@ -75,11 +75,11 @@ def test_jumps_that_reach_more_chunks_than_fit(monkeypatch, tmp_path):
 
 
 def test_settled_chunks_are_skipped(monkeypatch):
-    from bigdp.methods.time_to_reach.update import Lowering
+    from bigdp.methods.time_to_reach.update import StarUpdate
 
     shrink(monkeypatch, 4 * 30 * 24)
     swept = []
-    monkeypatch.setattr(Lowering, "check", lambda self, chunk, new, change: swept.append(chunk))
+    monkeypatch.setattr(StarUpdate, "check", lambda self, chunk, new, change: swept.append(chunk))
     problem = maze()
     problem.obstacle = shapes.box([-0.5, -9], [0, 9], axes=[0, 1])
     result = bigdp.solve(problem, progress=False, threads=1)

@@ -14,15 +14,21 @@ def reads_bytes(chunks: int, most_reads: int) -> int:
 
 
 class ActiveSet:
-    """`moved` adds up each chunk's changes. A chunk is due once those that it reads have moved by more than `quiet`
-    in all since its last sweep began, so that many small changes wake it as one large one does."""
+    """The chunks that are due for a sweep.
+
+    `moved` adds up each chunk's changes. A chunk is due once those that it reads have moved by more than `threshold`
+    in all since its last sweep began, so that many small changes wake it as one large one does.
+    """
 
     def __init__(self, count: int) -> None:
-        self._count, self._reads = count, dict[int, np.ndarray]()
+        self._count = count
+        self._reads: dict[int, np.ndarray] = {}
         self.reset(0.0)
 
-    def reset(self, quiet: float) -> None:
-        self.quiet, self.moved, self.seen = quiet, np.zeros(self._count), np.zeros(self._count)
+    def reset(self, threshold: float) -> None:
+        self.threshold = threshold
+        self.moved = np.zeros(self._count)
+        self.seen = np.zeros(self._count)
         self.wake_all()
 
     def wake_all(self) -> None:
@@ -41,13 +47,13 @@ class ActiveSet:
         return kept if kept.dtype == np.int32 else np.flatnonzero(np.unpackbits(kept))
 
     def is_due(self, chunk: int) -> bool:
-        return is_due(self.moved[self.reads(chunk)].sum(), self.seen[chunk], self.quiet)
+        return is_due(self.moved[self.reads(chunk)].sum(), self.seen[chunk], self.threshold)
 
     def begin(self, chunk: int) -> None:
         self.seen[chunk] = self.moved[self.reads(chunk)].sum()
 
     def record(self, chunk: int, change: float) -> None:
-        self.moved[chunk] += movement(change, self.quiet)
+        self.moved[chunk] += movement(change, self.threshold)
 
     def packed_reads(self, chunks: Iterable[int]) -> dict[int, np.ndarray]:
         return {chunk: self._reads[chunk] for chunk in chunks}
@@ -55,5 +61,7 @@ class ActiveSet:
     def with_reads(self, packed: dict[int, np.ndarray]) -> "ActiveSet":
         """An independent copy that knows these reads alone."""
         other = copy(self)
-        other.moved, other.seen, other._reads = self.moved.copy(), self.seen.copy(), packed
+        other.moved = self.moved.copy()
+        other.seen = self.seen.copy()
+        other._reads = packed
         return other

@@ -21,19 +21,26 @@ from bigdp.engine.tasks import run_tasks
 from bigdp.errors import Stopped
 from bigdp.store.record import SolverState
 
+_SURVEYED_PER_TASK = 64  # chunks, whose lists of reads all come back through the scheduler
+
 Report = Callable[[float], None]  # takes the share of a sweep that is done
 
 
 class SweptGrid(ABC):
-    """It starts as the job's last commit left it. Each `rewrite` and `sweep` is followed by a `settle`."""
+    """A grid that can be swept. It starts as the last commit left it.
+
+    Each `rewrite` and `sweep` is followed by `commit_if_due`.
+    """
 
     def __init__(self, context: RunContext, schedule: Schedule, slots: int) -> None:
-        self.context, self.schedule, self.chunking = context, schedule, context.chunking
-        self.chunks, self.active_set = range(context.chunking.count), ActiveSet(context.chunking.count)
-        self.cache = SweepCache(
-            context.chunking, slots, context.writer.files if context.writer else None, schedule.threads
-        )
-        self.team = ParallelSweep(self.cache, schedule.threads, schedule.batch)
+        self.context = context
+        self.schedule = schedule
+        self.chunking = context.chunking
+        self.chunks = range(self.chunking.count)
+        self.active_set = ActiveSet(self.chunking.count)
+        files = context.writer.files if context.writer else None
+        self.cache = SweepCache(self.chunking, slots, files, schedule.threads)
+        self.parallel = ParallelSweep(self.cache, schedule.threads, schedule.batch)
         if context.state is not None:
             self.cache.checksums[:] = context.state.checksums
 
@@ -41,11 +48,11 @@ class SweptGrid(ABC):
         began = time.monotonic()
         with self.context.stop_policy.interruptible():
             update.prepare()
-            self.team.prepare()
+            self.parallel.prepare()
         self.context.timings["compile_seconds"] += time.monotonic() - began
 
     def survey(self, update: Update) -> None:
-        for chunk, reads in self.team.survey(update, self.chunks, self.context.stop_policy.check):
+        for chunk, reads in self.parallel.survey(update, self.chunks, self.context.stop_policy.check):
             self.active_set.set_reads(chunk, reads)
 
     def pieces(self, length: int) -> list[range]:
@@ -54,7 +61,7 @@ class SweptGrid(ABC):
     def largest_value(self) -> float:
         """The largest absolute value in the grid."""
         pieces = self.pieces(self.schedule.capacity)
-        return max(self.team.largest_value(chunks, self.context.stop_policy.check) for chunks in pieces)
+        return max(self.parallel.largest_value(chunks, self.context.stop_policy.check) for chunks in pieces)
 
     @abstractmethod
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
@@ -65,30 +72,34 @@ class SweptGrid(ABC):
         """Sweep the chunks that are due. Returns a bound on the change in each."""
 
     @abstractmethod
-    def settle(self, mark: SolverState, keep: int = 0) -> None:
+    def commit_if_due(self, mark: SolverState, keep: int = 0) -> None:
         """The grid is now at this mark: commit it if that is due."""
 
     def close(self) -> None:
-        self.team.close()
+        self.parallel.close()
 
 
 class Resident(SweptGrid):
+    """A grid that stays in RAM, and is written out only for a checkpoint."""
+
     def __init__(self, context: RunContext, schedule: Schedule) -> None:
         super().__init__(context, schedule, schedule.slots)
-        self._mark, self._last_tick = context.mark, time.monotonic()
+        self._mark = context.mark
+        self._last_tick = time.monotonic()
         self.cache.hold(self.chunks, context.stop_policy.check, read=context.state is not None)
 
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
-        self.team.rewrite(rewrite, self.chunks, self.context.stop_policy.check, read=read)
+        self.parallel.rewrite(rewrite, self.chunks, self.context.stop_policy.check, read=read)
 
     def sweep(self, update: Update, number: int, report: Report) -> dict[int, float]:
         def tick(share: float) -> None:
             report(share)
             self._offer_commit()
 
-        backwards, self._last_tick = direction(number, len(self.chunking.shape)), time.monotonic()
+        self._last_tick = time.monotonic()
+        backwards = direction(number, len(self.chunking.shape))
         order = in_order(self.chunks, self.chunking.counts, backwards) if len(self.chunks) > 1 else [0]
-        return self.team.sweep(update, self.active_set, order, backwards, tick)
+        return self.parallel.sweep(update, self.active_set, order, backwards, tick)
 
     def _offer_commit(self) -> None:
         """A sweep that is half done has only brought the grid nearer its answer, so it is as good to resume from."""
@@ -98,7 +109,7 @@ class Resident(SweptGrid):
             self.context.between_passes(self._buffers(), self._mark, since)
         self.context.stop_policy.check()
 
-    def settle(self, mark: SolverState, keep: int = 0) -> None:
+    def commit_if_due(self, mark: SolverState, keep: int = 0) -> None:
         self._mark = mark
         if keep:
             self.context.commit_resident(self._buffers(), mark, keep)
@@ -112,7 +123,10 @@ class Resident(SweptGrid):
 
 
 class Streamed(SweptGrid):
-    """Every pass is committed, and writes a chunk at most once, so the store never holds more than two grids."""
+    """A grid in the store, swept one window at a time.
+
+    Every pass is committed, and writes a chunk at most once, so the store never holds more than two grids.
+    """
 
     def __init__(self, context: RunContext, schedule: Schedule, slots: int | None = None) -> None:
         super().__init__(context, schedule, slots or schedule.slots)
@@ -121,7 +135,7 @@ class Streamed(SweptGrid):
 
     def rewrite(self, rewrite: Rewrite, *, read: bool) -> None:
         for chunks in self.pieces(min(self.longest, self.cache.pool.slots)):
-            self.team.rewrite(rewrite, chunks, self.context.stop_policy.check, read=read)
+            self.parallel.rewrite(rewrite, chunks, self.context.stop_policy.check, read=read)
             self.cache.save()
         self.cache.flush(self.context.stop_policy.check)
 
@@ -131,10 +145,8 @@ class Streamed(SweptGrid):
     def windows(self, number: int) -> list[range]:
         if not self._windows:
             self._windows = cut_windows(self.active_set, len(self.chunks), self._window_chunks(), self.longest)
-        by_start, backwards = (
-            {window[0]: window for window in self._windows},
-            direction(number, len(self.chunking.shape)),
-        )
+        by_start = {window[0]: window for window in self._windows}
+        backwards = direction(number, len(self.chunking.shape))
         return [by_start[start] for start in in_order(list(by_start), self.chunking.counts, backwards)]
 
     def sweep(self, update: Update, number: int, report: Report) -> dict[int, float]:
@@ -158,7 +170,7 @@ class Streamed(SweptGrid):
             if self._is_due(window):
                 upcoming = next(filter(self._is_due, windows[done : done + 1]), range(0))
                 changes |= sweep_window(
-                    self.team, self.schedule, update, self.active_set, window, number, tick, upcoming
+                    self.parallel, self.schedule, update, self.active_set, window, number, tick, upcoming
                 )
             report(done / len(windows))
         self.cache.flush(tick)
@@ -167,14 +179,17 @@ class Streamed(SweptGrid):
     def _is_due(self, window: range) -> bool:
         return any(map(self.active_set.is_due, window))
 
-    def settle(self, mark: SolverState, keep: int = 0) -> None:
+    def commit_if_due(self, mark: SolverState, keep: int = 0) -> None:
         self.context.commit(self.cache.checksums, mark, keep)
         if not keep:
             self.context.stop_policy.check()
 
 
 class Clustered(Streamed):
-    """The windows of a pass all start from the last commit, so none sees another's changes until the next pass."""
+    """A grid in the store, whose windows are swept by a cluster's workers.
+
+    The windows of a pass all start from the last commit, so none sees another's changes until the next pass.
+    """
 
     def __init__(self, context: RunContext, schedule: Schedule, workers: int) -> None:
         super().__init__(context, schedule, slots=1)  # for a rewrite that reads the client's own arrays
@@ -199,7 +214,9 @@ class Clustered(Streamed):
             self.cache.checksums[chunk] = checksum
 
     def survey(self, update: Update) -> None:
-        for _, found in self._map(tasks.survey, (self._key, update), self.pieces(min(self.longest, 64))):
+        for _, found in self._map(
+            tasks.survey, (self._key, update), self.pieces(min(self.longest, _SURVEYED_PER_TASK))
+        ):
             for chunk, reads in found:
                 self.active_set.set_reads(chunk, reads)
 
@@ -213,7 +230,8 @@ class Clustered(Streamed):
             self._note(checksums)
 
     def sweep(self, update: Update, number: int, report: Report) -> dict[int, float]:
-        active_set, changes = self.active_set, dict[int, float]()
+        active_set = self.active_set
+        changes: dict[int, float] = {}
         due = [window for window in self.windows(number) if self._is_due(window)]
         items = [(window, active_set.packed_reads(window)) for window in due]
         results = self._map(tasks.sweep, (self._key, update, active_set.with_reads({}), number), items)

@@ -20,19 +20,20 @@ from bigdp.kernels.sweeps.stretch import compiled_advance
 
 
 class ParallelSweep:
-    """Each thread takes up to `batch` chunks in a round, and needs that many spare slots."""
+    """The threads that work on a cache's chunks. Each takes up to `batch` in a round, and needs as many spare slots."""
 
     def __init__(self, cache: SweepCache, threads: int, batch: int) -> None:
-        self.cache, self._threads, self._batch = cache, threads, batch
+        self.cache = cache
+        self._threads = threads
+        self._batch = batch
         self._thread_pool: ThreadPool | None = None
 
     def prepare(self) -> ThreadPool:
-        """Compile. A team that never sweeps has no need to."""
+        """Compile, which a task that only rewrites or surveys never needs."""
         if self._thread_pool is None:
             compiled_advance()
-            self._thread_pool = ThreadPool(
-                self._threads, chunk_nodes=1
-            )  # its chunks are stretches, which are not split
+            # The pool's items are whole stretches, which it must not split.
+            self._thread_pool = ThreadPool(self._threads, chunk_nodes=1)
         return self._thread_pool
 
     def close(self) -> None:
@@ -58,7 +59,8 @@ class ParallelSweep:
 
     def largest_value(self, chunks: Sequence[int], tick: Tick) -> float:
         """The largest absolute value in these chunks."""
-        cache, largest = self.cache, 0.0
+        cache = self.cache
+        largest = 0.0
         cache.hold(chunks, tick)
         for chunk in chunks:
             values = cache.chunking.view(chunk, cache.buffer(chunk))
@@ -70,7 +72,8 @@ class ParallelSweep:
         self, update: Update, active_set: ActiveSet, order: Sequence[int], backwards: int, tick: Callable[[float], None]
     ) -> dict[int, float]:
         """Sweep those of the chunks that are due. All that they read must be held. Returns the change in each."""
-        rounds, changes = Rounds(self.cache, update, active_set, order, backwards, self._threads, self._batch), {}
+        rounds = Rounds(self.cache, update, active_set, order, backwards, self._threads, self._batch)
+        changes = {}
         while rounds.stretches:
             for chunk, slot, change in rounds.run(self.prepare()):
                 update.check(chunk, self.cache.pool.buffer(slot), change)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from bigdp.chunking import Chunking
 from bigdp.engine.buffer_pool import pool_bytes, slots_within
 from bigdp.engine.plan import Plan, PlanInputs
 from bigdp.engine.sweeps.active_set import reads_bytes
@@ -18,6 +19,8 @@ _ROOMY = 8  # times what one chunk reads; a smaller window cannot spare any slot
 
 @dataclass(frozen=True)
 class Schedule:
+    """How the cache's slots and the threads are used."""
+
     slots: int
     threads: int
     batch: int  # chunks that a thread takes in a round
@@ -43,23 +46,19 @@ def plan_sweeps(work: Workload, plan_inputs: PlanInputs) -> Plan:
     chunking, resources = plan_inputs.chunking, plan_inputs.resources
     count, grid_bytes = chunking.count, chunking.grid_bytes
     fixed = work.fixed_bytes + reads_bytes(count, work.most_reads) + 16 * count * resources.threads
-    available, least = slots_within(chunking, resources.spare - fixed), min(work.least_chunks, count)
+    available = slots_within(chunking, resources.spare - fixed)
+    least = min(work.least_chunks, count)
     if available <= least:
         raise resources.too_small(fixed + pool_bytes(chunking, least + 1))
     threads = min(resources.threads, count)
     streamed = plan_inputs.clustered or available < count + threads
     if streamed:
         threads = max(1, min(threads, (available - least) // 2))
-    room = (available - least) // 4 if streamed else available - count
-    wanted = min(_ROUND_SECONDS / (chunking.nodes * work.node_seconds), _ROUND_BYTES / chunking.nbytes)
-    batch = max(1, min(int(wanted), room // threads, -(-count // threads)))
-
+    private_slots = (available - least) // 4 if streamed else available - count
+    batch = _batch(work, chunking, threads, private_slots)
     nodes = math.prod(chunking.shape)
     sweep_seconds = nodes * work.node_seconds / (threads * min(resources.workers, count))
-    disk_seconds = plan_inputs.disk_speed.seconds(_READS_PER_WRITE * grid_bytes, grid_bytes)
-    moving = disk_seconds / resources.workers + _PASS_SECONDS
-    most_repeats = min(_MOST_REPEATS, plan_inputs.longest_pass / sweep_seconds)
-    repeats = max(_LEAST_REPEATS, round(min(2 * moving / sweep_seconds, most_repeats)))
+    repeats = _repeats(plan_inputs, sweep_seconds)
     schedule = Schedule(min(available, count + threads * batch), threads, batch, repeats)
     sweeps = min(work.likely_sweeps, work.most_sweeps)
     passes = -(-2 * sweeps // repeats) if streamed else 0  # a window's sweeps do about half as much good
@@ -81,3 +80,17 @@ def plan_sweeps(work: Workload, plan_inputs: PlanInputs) -> Plan:
         strategy=f"{window if streamed else 'in RAM'}; about {sweeps:,} sweeps",
         schedule=schedule,
     )
+
+
+def _batch(work: Workload, chunking: Chunking, threads: int, private_slots: int) -> int:
+    wanted = min(_ROUND_SECONDS / (chunking.nodes * work.node_seconds), _ROUND_BYTES / chunking.nbytes)
+    return max(1, min(int(wanted), private_slots // threads, math.ceil(chunking.count / threads)))
+
+
+def _repeats(plan_inputs: PlanInputs, sweep_seconds: float) -> int:
+    """Enough sweeps of a window to take twice as long as moving it does, if a pass may be that long."""
+    grid_bytes = plan_inputs.chunking.grid_bytes
+    disk_seconds = plan_inputs.disk_speed.seconds(_READS_PER_WRITE * grid_bytes, grid_bytes)
+    moving = disk_seconds / plan_inputs.resources.workers + _PASS_SECONDS
+    most = min(_MOST_REPEATS, plan_inputs.longest_pass / sweep_seconds)
+    return max(_LEAST_REPEATS, round(min(2 * moving / sweep_seconds, most)))

@@ -14,17 +14,24 @@ from bigdp.kernels.sweeps.stretch import END, NEXT, SLOTS, SWEPT, compiled_advan
 
 
 class Rounds:
-    """`stretches` are what is left for each thread, as places in the order."""
+    """One sweep in progress. `stretches` are what is left for each thread, as places in the order."""
 
     def __init__(
         self, cache: SweepCache, update: Update, active_set: ActiveSet, order: Sequence[int], backwards: int,
         threads: int, batch: int,
     ) -> None:  # fmt: skip
-        self._cache, self._active_set, self._threads, self._batch = cache, active_set, threads, batch
-        self.stretches, count = [range(len(order))], cache.chunking.count
+        self._cache = cache
+        self._active_set = active_set
+        self._threads = threads
+        self._batch = batch
+        self.stretches = [range(len(order))]
+        count = cache.chunking.count
         self._rows = np.zeros((threads, SLOTS + batch), np.int64)
-        self._taken, self._changes = np.zeros((threads, batch), np.int64), np.zeros((threads, batch))
-        self._addresses, self._moved = np.zeros((threads, count), np.int64), np.zeros((threads, count))
+        self._taken = np.zeros((threads, batch), np.int64)
+        self._changes = np.zeros((threads, batch))
+        # Each thread has its own copy of these, so it sees its own changes and no other's.
+        self._addresses = np.zeros((threads, count), np.int64)
+        self._moved = np.zeros((threads, count))
         reads = [(kept.ctypes.data, len(kept), kept.itemsize) for kept in active_set.packed_reads(order).values()]
         function, inputs, own_word = update.kernel()
         words: dict[int, int | np.ndarray] = {
@@ -36,7 +43,7 @@ class Rounds:
             kernel.ADDRESSES: self._addresses,
             kernel.MOVED: self._moved,
             kernel.SEEN: active_set.seen,
-            kernel.QUIET: np.array([active_set.quiet], float),
+            kernel.THRESHOLD: np.array([active_set.threshold], float),
             kernel.FUNCTION: function,
             kernel.INPUTS: inputs,
             kernel.OWN_WORD: own_word,
@@ -55,7 +62,8 @@ class Rounds:
         for row, stretch, own in zip(self._rows, self.stretches, slots):
             row[NEXT], row[END], row[SWEPT] = stretch.start, stretch.stop, 0
             row[SLOTS:] = [cache.pool.address(slot) for slot in own]
-        self._addresses[:], self._moved[:] = cache.addresses(), self._active_set.moved
+        self._addresses[:] = cache.addresses()
+        self._moved[:] = self._active_set.moved
         thread_pool.run([Batch(compiled_advance(), self._frame.address, list(range(len(slots))))])
         rows = self._rows[: len(slots)].tolist()
         self.stretches = [range(row[NEXT], row[END]) for row in rows if row[NEXT] < row[END]]

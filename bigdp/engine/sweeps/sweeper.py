@@ -11,35 +11,38 @@ from bigdp.engine.sweeps.work import Rewrite, Update
 from bigdp.errors import ConvergenceWarning, warn
 from bigdp.store.record import Details, SolverState
 
-_QUIET_SHARE = 0.5  # of the threshold: a chunk sleeps until what it reads has moved by this much
+_WAKING_SHARE = 0.5  # of the threshold: a chunk sleeps until what it reads has moved by this much
 _HUGE = 1e300  # stands for an infinite change, which JSON cannot hold
 
 Threshold = Callable[[int, float], float]  # the change that counts as none, given the sweeps so far and the last change
 
 
 class Sweeper:
-    """`mark` is how far the grid has come. Its details hold the method's own, and the last sweep's `change`."""
+    """A grid under sweeps, wherever the plan puts it.
+
+    `mark` is how far it has come. Its details hold the method's own, and the last sweep's `change`.
+    """
 
     def __init__(self, plan: Plan, context: RunContext, likely_sweeps: int) -> None:
-        self._context, self._plan, self.mark = context, plan, context.mark
-        self._likely, self._shown, self._is_surveyed = likely_sweeps, 0, False
-        self._grid: SweptGrid = (
-            Clustered(context, plan.schedule_as(Schedule), plan.workers)
-            if context.cluster
-            else (Streamed if plan.streamed else Resident)(context, plan.schedule_as(Schedule))
-        )
+        self.mark = context.mark
+        self._context = context
+        self._plan = plan
+        self._grid = _grid_for(plan, context)
+        self._likely_sweeps = likely_sweeps
+        self._shown_total = 0
+        self._is_surveyed = False
 
     def close(self) -> None:
         self._grid.close()
 
     def rewrite(self, rewrite: Rewrite, details: Details, *, read: bool = True) -> None:
         self._grid.rewrite(rewrite, read=read)
-        self._settle(SolverState(self.mark.steps, False, details))
+        self._advance_to(SolverState(self.mark.steps, False, details))
 
     def finish(self, rewrite: Rewrite | None, converged: bool, details: Details) -> None:
         if rewrite is not None:
             self._grid.rewrite(rewrite, read=True)
-        self._grid.settle(SolverState(self.mark.steps, converged, details), keep=1)
+        self._grid.commit_if_due(SolverState(self.mark.steps, converged, details), keep=1)
 
     def largest_value(self) -> float:
         """The largest absolute value in the grid, all of which is read for it."""
@@ -54,7 +57,7 @@ class Sweeper:
         if not self._is_surveyed:
             self._grid.survey(update)
             self._is_surveyed = True
-        self._grid.active_set.reset(_QUIET_SHARE * threshold(self.mark.steps + 1, math.inf))
+        self._grid.active_set.reset(_WAKING_SHARE * threshold(self.mark.steps + 1, math.inf))
         while self.mark.steps < limit and not self.mark.details.get("settled"):
             if self.mark.steps + 1 == limit:
                 self._grid.active_set.wake_all()
@@ -66,28 +69,37 @@ class Sweeper:
         changes = self._grid.sweep(update, self.mark.steps, self._reporter())
         change = max(changes.values(), default=0.0)
         allowed = threshold(self.mark.steps + 1, change)
-        if _QUIET_SHARE * allowed < active_set.quiet / 2:  # a reset wakes every chunk, so it waits for a large fall
-            active_set.reset(_QUIET_SHARE * allowed)
+        if (
+            _WAKING_SHARE * allowed < active_set.threshold / 2
+        ):  # a reset wakes every chunk, so it waits for a large fall
+            active_set.reset(_WAKING_SHARE * allowed)
         if change <= allowed:
             active_set.wake_all()
         is_settled = change <= allowed and len(changes) == len(self._grid.chunks)
         news: Details = {"change": min(change, _HUGE), "settled": is_settled}
-        self._settle(SolverState(self.mark.steps + 1, False, self.mark.details | news))
+        self._advance_to(SolverState(self.mark.steps + 1, False, self.mark.details | news))
 
-    def _settle(self, mark: SolverState) -> None:
+    def _advance_to(self, mark: SolverState) -> None:
         self.mark = mark
-        self._grid.settle(mark)
+        self._grid.commit_if_due(mark)
 
     def _reporter(self) -> Callable[[float], None]:
         """How many sweeps it takes is not known, so the display's total is a guess, which doubles when it is passed."""
         progress, steps = self._context.progress, self.mark.steps
-        if steps >= self._shown:
-            self._shown = min(self._plan.steps, max(self._likely, 2 * steps))
+        if steps >= self._shown_total:
+            self._shown_total = min(self._plan.steps, max(self._likely_sweeps, 2 * steps))
             progress.close()
-            progress.begin(steps, self._shown, self._plan.nodes, "sweep")
+            progress.begin(steps, self._shown_total, self._plan.nodes, "sweep")
         change = self.mark.details.get("change", _HUGE)
         note = f"last change {change:.2g}" if change < _HUGE else ""
         return lambda share: progress.update(steps + share, note)
+
+
+def _grid_for(plan: Plan, context: RunContext) -> SweptGrid:
+    schedule = plan.schedule_as(Schedule)
+    if context.cluster:
+        return Clustered(context, schedule, plan.workers)
+    return Streamed(context, schedule) if plan.streamed else Resident(context, schedule)
 
 
 def warn_unconverged(name: str, sweeps: int, reason: str, stored: bool) -> None:

@@ -35,11 +35,11 @@ class Site:
     checksums: np.ndarray
 
     @contextmanager
-    def team(self) -> Iterator[ParallelSweep]:
+    def open(self) -> Iterator[ParallelSweep]:
         cache = SweepCache(self.files.chunking, self.schedule.slots, self.files, self.schedule.threads)
         cache.checksums[:] = self.checksums
-        with closing(ParallelSweep(cache, self.schedule.threads, self.schedule.batch)) as team:
-            yield team
+        with closing(ParallelSweep(cache, self.schedule.threads, self.schedule.batch)) as parallel:
+            yield parallel
 
 
 def _ready(key: str, update: Update) -> Update:
@@ -51,30 +51,30 @@ def _ready(key: str, update: Update) -> Update:
 
 
 def survey(site: Site, key: str, update: Update, chunks: range, tick: Tick) -> list[tuple[int, np.ndarray]]:
-    with site.team() as team:
-        return list(team.survey(_ready(key, update), chunks, tick))
+    with site.open() as parallel:
+        return list(parallel.survey(_ready(key, update), chunks, tick))
 
 
 def rewrite(site: Site, change: Rewrite, read: bool, chunks: range, tick: Tick) -> dict[int, int]:
-    with site.team() as team:
-        team.rewrite(change, chunks, tick, read=read)
-        team.cache.save()
-        return team.cache.flush(tick)
+    with site.open() as parallel:
+        parallel.rewrite(change, chunks, tick, read=read)
+        parallel.cache.save()
+        return parallel.cache.flush(tick)
 
 
 def largest_value(site: Site, chunks: range, tick: Tick) -> float:
-    with site.team() as team:
-        return team.largest_value(chunks, tick)
+    with site.open() as parallel:
+        return parallel.largest_value(chunks, tick)
 
 
 def sweep(
     site: Site, key: str, update: Update, active_set: ActiveSet, number: int,
     item: tuple[range, dict[int, np.ndarray]], tick: Tick,
 ) -> tuple[Outcome, np.ndarray, np.ndarray]:  # fmt: skip
-    """Also returns the window's own entries of the activity, which no other task changes."""
+    """Also returns the window's own entries of the active set, which no other task changes."""
     window, reads = item
     active_set = active_set.with_reads(reads)
-    with site.team() as team:
-        changes = sweep_window(team, site.schedule, _ready(key, update), active_set, window, number, tick)
-        outcome = Outcome(changes, team.cache.flush(tick))
+    with site.open() as parallel:
+        changes = sweep_window(parallel, site.schedule, _ready(key, update), active_set, window, number, tick)
+        outcome = Outcome(changes, parallel.cache.flush(tick))
     return outcome, active_set.moved[window], active_set.seen[window]

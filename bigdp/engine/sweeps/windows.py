@@ -31,17 +31,17 @@ def chunks_read(active_set: ActiveSet, window: range) -> list[int]:
 
 
 def sweep_window(
-    team: ParallelSweep, schedule: Schedule, update: Update, active_set: ActiveSet, window: range, number: int,
+    parallel: ParallelSweep, schedule: Schedule, update: Update, active_set: ActiveSet, window: range, number: int,
     tick: Tick, upcoming: range = range(0),
 ) -> dict[int, float]:  # fmt: skip
     """Load a window, sweep it until it settles or has had its repeats, and begin to write what changed.
 
     Meanwhile the `upcoming` window is read into any slots to spare. Returns each swept chunk's summed change.
     """
-    cache = team.cache
+    cache = parallel.cache
     needed = chunks_read(active_set, window)
     if len(needed) > schedule.capacity:
-        change = _sweep_far(team, update, active_set, window[0], tick)
+        change = _sweep_far(parallel, update, active_set, window[0], tick)
         cache.save()
         return {window[0]: change}
     cache.hold(needed, tick, spare=schedule.private_slots)
@@ -51,7 +51,7 @@ def sweep_window(
         cache.prefetch(needed_next, needed, schedule.private_slots, tick)
         backwards = direction(number + repeat, len(cache.chunking.shape))
         order = in_order(window, cache.chunking.counts, backwards)
-        swept = team.sweep(update, active_set, order, backwards, lambda share: tick())
+        swept = parallel.sweep(update, active_set, order, backwards, lambda share: tick())
         for chunk, change in swept.items():
             changes[chunk] = changes.get(chunk, 0.0) + change
         if not swept:
@@ -60,9 +60,9 @@ def sweep_window(
     return changes
 
 
-def _sweep_far(team: ParallelSweep, update: Update, active_set: ActiveSet, chunk: int, tick: Tick) -> float:
+def _sweep_far(parallel: ParallelSweep, update: Update, active_set: ActiveSet, chunk: int, tick: Tick) -> float:
     """Half of the slots are lent to the update, and what the chunk reads goes through the others."""
-    cache, reads = team.cache, active_set.reads(chunk).tolist()
+    cache, reads = parallel.cache, active_set.reads(chunk).tolist()
     spare = (cache.pool.slots - 3) // 2
     group = cache.pool.slots - 3 - spare
     cache.hold([chunk], tick, spare=2 + spare)
@@ -81,6 +81,6 @@ def _sweep_far(team: ParallelSweep, update: Update, active_set: ActiveSet, chunk
     active_set.begin(chunk)
     buffers = [cache.pool.buffer(slot) for slot in lent]
     change = update.sweep_far(chunk, visit, cache.buffer(chunk), cache.pool.buffer(new), buffers)
-    team.accept(active_set, chunk, new, change)
+    parallel.accept(active_set, chunk, new, change)
     cache.free += [zeros, *lent]
     return change

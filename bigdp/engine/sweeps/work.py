@@ -57,7 +57,9 @@ class Workload:
 def direction(sweep: int, ndim: int) -> int:
     """The axes to reverse, as bits. Odd sweeps undo the order of the one before, and 2**ndim sweeps see every order."""
     pair = sweep // 2 % 2 ** (ndim - 1)
-    return pair ^ pair >> 1 ^ (2**ndim - 1) * (sweep % 2)
+    gray_code = pair ^ (pair >> 1)
+    every_axis = 2**ndim - 1
+    return gray_code ^ every_axis if sweep % 2 else gray_code
 
 
 def in_order(chunks: Sequence[int], counts: tuple[int, ...], backwards: int) -> list[int]:

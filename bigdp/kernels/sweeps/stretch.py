@@ -12,25 +12,25 @@ from bigdp.kernels.numba_module import load_module
 # The words of a frame. Those up to OWN_WORD are addresses; FUNCTION is the sweep's kernel, which gets the next two.
 FRAME = range(16)
 (
-    STRETCHES, ORDER, TAKEN, CHANGES, READS, ADDRESSES, MOVED, SEEN, QUIET, FUNCTION, INPUTS, OWN_WORD,
+    STRETCHES, ORDER, TAKEN, CHANGES, READS, ADDRESSES, MOVED, SEEN, THRESHOLD, FUNCTION, INPUTS, OWN_WORD,
     COUNT, BATCH, CHUNK_BYTES, BACKWARDS,
 ) = FRAME  # fmt: skip
 # A row of STRETCHES: its places in the order, how many chunks it swept, room for the kernel's frame, and the addresses
 # of BATCH free slots.
 NEXT, END, SWEPT, WORDS, SLOTS = 0, 1, 2, 3, 7
-_CAP = 4  # times `quiet`: enough to wake every chunk that reads this one
+_CAP = 4  # times `threshold`: enough to wake every chunk that reads this one
 
 
 @register_jitable
-def is_due(moved: float, seen: float, quiet: float) -> bool:
+def is_due(moved: float, seen: float, threshold: float) -> bool:
     """Whether to sweep a chunk. Those that it reads have `moved` in all, and had by `seen` when it was last swept."""
-    return moved - seen > quiet
+    return moved - seen > threshold
 
 
 @register_jitable
-def movement(change: float, quiet: float) -> float:
+def movement(change: float, threshold: float) -> float:
     """What a chunk's change adds to its total. Large ones are capped, so that the sums can still show small ones."""
-    return min(change, _CAP * quiet)
+    return min(change, _CAP * threshold)
 
 
 @njit(error_model="numpy")
@@ -60,18 +60,18 @@ def _advance(at: int, own: int) -> None:
     order = carray(pointer(frame[ORDER]), stretch[END], np.int64)
     reads = carray(pointer(frame[READS]), (stretch[END], 3), np.int64)
     seen = carray(pointer(frame[SEEN]), count, np.float64)
-    quiet = carray(pointer(frame[QUIET]), 1, np.float64)[0]
+    threshold = carray(pointer(frame[THRESHOLD]), 1, np.float64)[0]
     words = stretch[WORDS:SLOTS]
     while stretch[NEXT] < stretch[END] and stretch[SWEPT] < batch:
         chunk, total, k = order[stretch[NEXT]], _total(moved, reads[stretch[NEXT]]), stretch[SWEPT]
         stretch[NEXT] += 1
-        if is_due(total, seen[chunk], quiet):
+        if is_due(total, seen[chunk], threshold):
             old, new = addresses[chunk], stretch[SLOTS + k]
             copy_bytes(new, old, frame[CHUNK_BYTES])
             words[0], words[1], words[2], words[3] = addresses.ctypes.data, old, new, frame[OWN_WORD]
             addresses[chunk], seen[chunk], taken[k], stretch[SWEPT] = new, total, chunk, k + 1
             changes[k] = call(frame[FUNCTION], words.ctypes.data, chunk, frame[BACKWARDS], frame[INPUTS])
-            moved[chunk] += movement(changes[k], quiet)
+            moved[chunk] += movement(changes[k], threshold)
 
 
 _SOURCE = """from numba import cfunc

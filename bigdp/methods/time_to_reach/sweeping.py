@@ -15,7 +15,7 @@ from bigdp.engine.sweeps.sweeper import Sweeper, warn_unconverged
 from bigdp.engine.sweeps.work import Workload
 from bigdp.methods.time_to_reach import schemes
 from bigdp.methods.time_to_reach.stages import BLOCK_NODES, FromRisk, Start, ToTimes
-from bigdp.methods.time_to_reach.update import Lowering
+from bigdp.methods.time_to_reach.update import StarUpdate
 from bigdp.model.fields import ArrayField
 from bigdp.model.time_to_reach import TracedTimeToReach
 from bigdp.store.record import Details
@@ -30,10 +30,12 @@ _BLOCK_TEMPORARIES = 16
 
 
 class SweepingMethod:
+    """The Gauss-Seidel schemes; `schemes` gives the reason for their two stages."""
+
     def __init__(self, problem: TracedTimeToReach) -> None:
         self._problem = problem
         self._settings = problem.settings
-        self._updates: dict[Chunking, tuple[Lowering, Lowering]] = {}
+        self._updates: dict[Chunking, tuple[StarUpdate, StarUpdate]] = {}
         cell_time, longest = _cell_time(problem), max(problem.grid.shape)
         self._crossing_time = longest * cell_time
         is_upwind = self._settings.scheme != "lax_friedrichs"
@@ -42,11 +44,11 @@ class SweepingMethod:
         self._unknown = math.inf if is_upwind else _FAR_CROSSINGS * self._crossing_time
         self._likely_sweeps = min(max(longest, 32), 64) * (3 if is_upwind else 8)
 
-    def updates(self, chunking: Chunking) -> tuple[Lowering, Lowering]:
+    def updates(self, chunking: Chunking) -> tuple[StarUpdate, StarUpdate]:
         grid = self._problem.grid
         both = (
-            Lowering(self._risk, schemes.RISK_STEP, _RISK_TOLERANCE, grid, chunking),
-            Lowering(self._time, 0.0, self._threshold(1, 0.0), grid, chunking),
+            StarUpdate(self._risk, schemes.RISK_STEP, _RISK_TOLERANCE, grid, chunking),
+            StarUpdate(self._time, 0.0, self._threshold(1, 0.0), grid, chunking),
         )
         return self._updates.setdefault(chunking, both)
 
@@ -90,7 +92,7 @@ class SweepingMethod:
             )
             warn_unconverged("Time to reach", context.mark.steps, reason, context.writer is not None)
 
-    def _find_reachable(self, sweeper: Sweeper, risk: Lowering, context: RunContext) -> None:
+    def _find_reachable(self, sweeper: Sweeper, risk: StarUpdate, context: RunContext) -> None:
         """It leaves half of the sweeps over, so that a short solve has some times."""
         limit = math.ceil(self._settings.max_iterations / 2)
         is_sure = sweeper.sweep_until(risk, lambda sweeps, change: _RISK_TOLERANCE, limit)

@@ -17,8 +17,8 @@ from bigdp.symbolic.expr import Expr
 
 
 @dataclass
-class Lowering:
-    """Each node falls to `estimate`, where that is lower. It is never below `least`."""
+class StarUpdate:
+    """A sweep with a star stencil. Each node falls to `estimate`, where that is lower. It is never below `least`."""
 
     estimate: Expr
     least: float
@@ -27,7 +27,7 @@ class Lowering:
     chunking: Chunking
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Lowering, (self.estimate, self.least, self.tolerance, self.grid, self.chunking)
+        return StarUpdate, (self.estimate, self.least, self.tolerance, self.grid, self.chunking)
 
     @cached_property
     def spec(self) -> SweepSpec:
@@ -38,7 +38,8 @@ class Lowering:
         self._kernel = SweepKernel(StarNest(self.spec, self.least, self.tolerance), self.spec.fill())
 
     def survey(self, chunk: int) -> np.ndarray:
-        counts, reads = self.chunking.counts, [chunk]
+        counts = self.chunking.counts
+        reads = [chunk]
         for axis, position in enumerate(self.chunking.position(chunk)):
             for other in (position - 1, position + 1):
                 if self.grid.wraps[axis] or 0 <= other < counts[axis]:

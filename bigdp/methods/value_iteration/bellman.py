@@ -44,7 +44,8 @@ def specs(problem: TracedValueIteration, chunking: Chunking) -> tuple[SweepSpec,
 def faults(problem: TracedValueIteration) -> dict[str, Expr]:
     """Conditions that must not hold for any action outside the terminal states. NaN fails every comparison."""
     chances = [chance for chance, _ in problem.outcomes]
-    wrong, lost = make("not", abs(total(chances) - 1) <= SUM_TOLERANCE), FALSE
+    wrong = make("not", abs(total(chances) - 1) <= SUM_TOLERANCE)
+    lost = FALSE
     if problem.may_end:
         wrong = make("and", wrong, make("not", abs(total(chances)) <= SUM_TOLERANCE))
     for chance, state in problem.outcomes:
@@ -55,18 +56,25 @@ def faults(problem: TracedValueIteration) -> dict[str, Expr]:
 
 
 def _sides(grid: Grid, axis: int, x: Expr, is_linear: bool) -> Sides:
+    """The nodes along one axis that a successor's coordinate is interpolated from."""
     if x is symbol(f"x{axis}"):
         return (symbol(f"i{axis}"),), ZERO
     count, wraps = grid.shape[axis], grid.wraps[axis]
     position = (x - grid.lower[axis]) * (1 / grid.spacing[axis])
-    position = position if is_linear else make("rint", position)
+    if not is_linear:
+        return (_on_axis(make("rint", position), count, wraps, count - 1),), ZERO
+    cells = count if wraps else count - 1
+    position = _on_axis(position, count, wraps, cells)
+    below = _at_most(make("floor", position), cells - 1)
+    above = select(below < count - 1, below + 1, 0) if wraps else below + 1
+    return (below, above), position - below
+
+
+def _on_axis(position: Expr, count: int, wraps: bool, last: int) -> Expr:
+    """Wrapped, and then clamped from 0 to `last`. NaN becomes 0, so that no read is ever out of bounds."""
     if wraps:
         position = position - make("floor", position / count) * count
-    position = _at_most(select(position > 0, position, 0), count if wraps and is_linear else count - 1)  # NaN is 0
-    if not is_linear:
-        return (position,), ZERO
-    below = _at_most(make("floor", position), count - (1 if wraps else 2))
-    return (below, select(below < count - 1, below + 1, 0) if wraps else below + 1), position - below
+    return _at_most(select(position > 0, position, 0), last)
 
 
 def _at_most(value: Expr, limit: int) -> Expr:
@@ -74,7 +82,10 @@ def _at_most(value: Expr, limit: int) -> Expr:
 
 
 def _place(numbers: tuple[Expr, ...], chunking: Chunking) -> Read:
-    """Each is a sum with a term for each axis, and a term mostly depends on so few axes that it is tabulated."""
+    """The chunk that holds a node, and its place in that chunk.
+
+    Each is a sum with a term for each axis, and a term mostly depends on so few axes that it is tabulated.
+    """
     chunk, node = [], []
     for axis, number in enumerate(numbers):
         width, count = chunking.chunk[axis], chunking.counts[axis]

@@ -20,6 +20,8 @@ from bigdp.model.value_iteration import TracedValueIteration
 
 @dataclass
 class Backup:
+    """A sweep of Bellman backups."""
+
     problem: TracedValueIteration
     chunking: Chunking
 
@@ -53,8 +55,10 @@ class Backup:
 
     def sweep_far(self, chunk: int, visit: Visit, old: np.ndarray, new: np.ndarray, spare: list[np.ndarray]) -> float:
         """The expectation is a sum, so it can be gathered a few chunks at a time, for as many actions as fit."""
-        best, buffers = self.chunking.view(chunk, new), np.array([buffer.ctypes.data for buffer in spare])
-        best[...], count = -np.inf, len(self.problem.actions)
+        count = len(self.problem.actions)
+        buffers = np.array([buffer.ctypes.data for buffer in spare])
+        best = self.chunking.view(chunk, new)
+        best[...] = -np.inf
         for start in range(0, count, len(spare)):
             sums = [self.chunking.view(chunk, buffer) for buffer in spare[: count - start]]
             for values in sums:
