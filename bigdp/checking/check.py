@@ -108,13 +108,13 @@ def _measure_errors(source: Source, problem: TracedProblem, survey: Survey, tria
     findings = Findings(source, survey, scale, grid_error.estimate(source, problem, states, scale, trials))
     if _may_hide_a_set(findings):
         findings.grid_error = replace(findings.grid_error, error=math.inf, reason="the set may lie between the nodes")
-    coarsest = findings.grid_error.coarsest
-    if coarsest is None or findings.grid_error.reason:
+    coarsest, for_edges = findings.grid_error.coarsest, findings.grid_error.for_edges
+    if coarsest is None or for_edges is None or findings.grid_error.reason:
         return findings
     one_by_one = source.grid.ndim < MANY_AXES or source.grid.size * source.answer.mark.steps > _LONG_SOLVE
     if isinstance(problem, GameProblem):  # an MDP's edges are part of its model
-        noise = coarsest.difference + findings.grid_error.error
-        findings.edge_error = EdgeTrials(coarsest, noise, source.answer.mark.steps, trials).estimate(scale, one_by_one)
+        noise = for_edges.difference + 2 * findings.grid_error.error
+        findings.edge_error = EdgeTrials(for_edges, noise, source.answer.mark.steps, trials).estimate(scale, one_by_one)
     if not one_by_one:
         findings.axes = grid_error.most_bent_axes(source, states)
     elif source.grid.ndim > 1 and findings.wants_refining:

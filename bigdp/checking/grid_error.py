@@ -52,6 +52,7 @@ class GridError:
 
     too_high: the share of the error by which the values are too high, and not too low.
     coarsest: the cheapest solve, for further trials to start from.
+    for_edges: the solve to compare a wider grid with: the coarsest or, for a small problem, the result itself.
     disputed: for a time to reach, the share of the nodes whose time is finite on one grid and not on the next.
     """
 
@@ -60,6 +61,7 @@ class GridError:
     too_high: float = 0.5
     coarsest: Level | None = None
     disputed: float | None = None
+    for_edges: Level | None = None
 
 
 def mean_gap(first: np.ndarray, second: np.ndarray) -> float:
@@ -89,7 +91,7 @@ def estimate(source: Source, problem: TracedProblem, states: np.ndarray, scale: 
     else:
         return GridError(math.inf, "coarser solves do not approach this one")
     too_high = _share_too_high(middle.values, middle.fine_values)
-    grid_error = GridError(error, "", too_high, coarsest, _disputed(source, middle.states, middle.values))
+    grid_error = GridError(error, "", too_high, coarsest, _disputed(source, middle.states, middle.values), coarsest)
     return _against_better_scheme(grid_error, middle, trials) if _has_better_scheme(problem) else grid_error
 
 
@@ -115,7 +117,8 @@ def _from_finer(source: Source, problem: TracedProblem, factor: float, states: n
     own = last_values(source, states)
     error = mean_gap(own, values) / (1 - remaining)
     reason = "" if math.isfinite(error) else "a finer solve disagrees on which times are finite"
-    return GridError(error, reason, _share_too_high(own, values), disputed=_disputed(source, states, values))
+    itself = Level(problem, 1.0, states, own, own)
+    return GridError(error, reason, _share_too_high(own, values), None, _disputed(source, states, values), itself)
 
 
 def _disputed(source: Source, states: np.ndarray, other_values: np.ndarray) -> float | None:

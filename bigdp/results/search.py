@@ -77,7 +77,7 @@ class PathSearch:
         goes_on = is_clear[:, -1]
         priorities[goes_on] = times[goes_on, -1] + _GREED * self._time_to_go(states[goes_on, -1])
 
-        def move(row: int, steps: int) -> _Move:
+        def move(row: int | np.intp, steps: int | np.intp) -> _Move:
             return _Move(priorities[row], parents[owners[row]], controls[row], times[row, :steps], states[row, :steps])
 
         arrivals = [move(row, has_arrived[row].argmax() + 1) for row in np.flatnonzero(has_arrived.any(axis=1))]
