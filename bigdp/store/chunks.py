@@ -7,7 +7,8 @@ writing one can never damage another, however late or often it happens.
 import errno
 import os
 import random
-import uuid
+import secrets
+import stat
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -36,6 +37,14 @@ def padded(size: int) -> int:
 def aligned_buffer(size: int) -> np.ndarray:
     buffer = np.empty(padded(size) + BLOCK, np.uint8)
     return buffer[-buffer.ctypes.data % BLOCK :]
+
+
+def working_name(index: int, checksum: int, prefix: str = "") -> str:
+    return f"{prefix}{index}-{int(checksum):016x}"
+
+
+def _unique_name(suffix: str) -> str:
+    return secrets.token_hex(16) + suffix
 
 
 def damaged_chunk(path: Path, fault: str) -> StoreError:
@@ -87,13 +96,13 @@ class ChunkFiles:
     def __init__(self, paths: Paths, chunking: Chunking, has_times: bool) -> None:
         self.paths, self.chunking, self.has_times = paths, chunking, has_times
         self.committed: Sequence[Snapshot] = ()  # the last commit's working chunks, which stay until the next
-        self._spares: deque[Path] = deque()
+        self._spares: deque[str] = deque()  # their names
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_spares": deque()}
 
     def working_path(self, index: int, checksum: int, prefix: str = "") -> Path:
-        return self.paths.chunks / f"{prefix}{index}-{int(checksum):016x}"
+        return self.paths.chunks / working_name(index, checksum, prefix)
 
     def kept_path(self, frame: int, index: int) -> Path:
         return self.paths.value / ".".join(map(str, ("c", *[frame] * self.has_times, *self.chunking.position(index))))
@@ -153,30 +162,32 @@ class ChunkFiles:
             else:
                 raise damaged_chunk(path, "is missing")
 
-    def retire(self, paths: Iterable[Path]) -> None:
-        """Make spares of whole files that no commit needs: writing over one is far faster than deleting it and
+    def retire(self, names: Iterable[str]) -> None:
+        """Make spares of working files that no commit needs: writing over one is far faster than deleting it and
         allocating another. Never a temporary file, which a frozen task may still have open, nor one with a second
         name: that is a backup's, or a kept time's if a power cut caught it while it moved."""
-        for path in paths:
-            spare = self._unique_path(SPARE)
+        folder = os.path.join(self.paths.chunks, "")  # not a Path, which would take most of the time of a commit
+        for name in names:
             with _unless_gone():
-                if path.lstat().st_nlink > 1 or path.is_symlink():
-                    path.unlink()
+                status = os.lstat(folder + name)
+                if status.st_nlink > 1 or stat.S_ISLNK(status.st_mode):
+                    os.unlink(folder + name)
                 else:
-                    os.replace(path, spare)
+                    spare = _unique_name(SPARE)
+                    os.replace(folder + name, folder + spare)
                     self._spares.append(spare)
 
     def find_spares(self) -> None:
         """Learn of the spares that another process made. Shuffled, so that workers seldom want the same one."""
-        spares = [self.paths.chunks / name for name in names_in(self.paths.chunks) if name.endswith(SPARE)]
-        self._spares = deque(random.SystemRandom().sample(spares, len(spares)))
+        spares = [name for name in names_in(self.paths.chunks) if name.endswith(SPARE)]
+        self._spares = deque(random.Random().sample(spares, len(spares)))
 
     def _claim_spare(self, temporary: Path) -> None:
         """Only one writer, in any process, can succeed in renaming a spare."""
         with suppress(IndexError):
             while True:
                 with _unless_gone():
-                    return os.replace(self._spares.popleft(), temporary)
+                    return os.replace(self.paths.chunks / self._spares.popleft(), temporary)
 
     @contextmanager
     def lease(self) -> Iterator[Path]:
@@ -189,7 +200,7 @@ class ChunkFiles:
             path.unlink(missing_ok=True)
 
     def _unique_path(self, suffix: str) -> Path:
-        return self.paths.chunks / f"{uuid.uuid4().hex}{suffix}"
+        return self.paths.chunks / _unique_name(suffix)
 
     def _places(self, snapshot: Snapshot, index: int) -> Iterator[Path]:
         kept = [] if snapshot.frame is None else [self.kept_path(snapshot.frame, index)]

@@ -19,7 +19,7 @@ import numpy as np
 
 from bigdp.errors import InputError, Stopped, StoreError
 from bigdp.store import durable
-from bigdp.store.chunks import TEMPORARY, ChunkFiles
+from bigdp.store.chunks import TEMPORARY, ChunkFiles, working_name
 from bigdp.store.lock import is_locked, locked
 from bigdp.store.metadata import (
     Header,
@@ -160,7 +160,9 @@ class Writer:
         if times != self.record.times:
             hide_value_array(self.paths)
             self._write_record(replace(self.record, times=times))
-        self.files.retire(list(self.paths.chunks.glob("field-*")))  # a killed run's; this one makes its own
+        self.files.retire(
+            [path.name for path in self.paths.chunks.glob("field-*")]
+        )  # a killed run's; this one makes its own
         self.retire_unused()
 
     def commit(
@@ -184,11 +186,11 @@ class Writer:
 
     def retire_unused(self) -> None:
         """Offer every working file outside the last commit to be written over, except inputs (`field-`)."""
-        unused = [self.paths.chunks / name for name in durable.names_in(self.paths.chunks) - self._needed()]
-        for path in unused:
-            if path.suffix == TEMPORARY:
-                path.unlink(missing_ok=True)
-        self.files.retire(path for path in unused if not path.suffix and not path.name.startswith("field-"))
+        unused = durable.names_in(self.paths.chunks) - self._needed()
+        for name in unused:
+            if name.endswith(TEMPORARY):
+                (self.paths.chunks / name).unlink(missing_ok=True)
+        self.files.retire(name for name in unused if "." not in name and not name.startswith("field-"))
         self.files.find_spares()
         self.files.committed = self.record.working
 
@@ -217,9 +219,9 @@ class Writer:
 
     def _needed(self) -> set[str]:
         return {
-            self.files.working_path(index, checksum, snapshot.prefix).name
+            working_name(index, checksum, snapshot.prefix)
             for snapshot in self.record.working
-            for index, checksum in enumerate(snapshot.checksums)
+            for index, checksum in enumerate(snapshot.checksums.tolist())
         }
 
     def _write_record(self, record: Record) -> None:

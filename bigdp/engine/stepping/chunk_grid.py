@@ -108,6 +108,8 @@ class ChunkGrid:
             return values
         result = values.copy()
         for axis, wraps in enumerate(self.wraps):
+            if not reach[axis]:
+                continue
             source, target = values.swapaxes(0, axis), result.swapaxes(0, axis)
             for k in range(1, reach[axis] + 1):
                 pairs = [(slice(k, None), slice(None, -k))]

@@ -18,6 +18,7 @@ from bigdp.engine.stepping.window import Changes, Outcome, Report, Window
 from bigdp.engine.stepping.workload import Step, Update, Workload
 from bigdp.engine.tasks import run_tasks
 from bigdp.model.fields import ArrayField
+from bigdp.store.chunks import working_name
 from bigdp.store.record import COMPANION, Snapshot, SolverState
 
 _TIME_MARGIN = 1.2  # on the forecast of a pass, from the one before, when a time limit is near
@@ -133,7 +134,7 @@ class _StoredStepper(ABC):
         self._context.commit(state, mark, keep, *companion)
 
     def _retire(self, snapshot: Snapshot, chunks: Iterable[int]) -> None:
-        self._files.retire(self._files.working_path(k, snapshot.checksums[k], snapshot.prefix) for k in chunks)
+        self._files.retire(working_name(k, snapshot.checksums[k], snapshot.prefix) for k in chunks)
 
     def _retire_whole(self, snapshot: Snapshot) -> None:
         self._retire(snapshot, range(len(snapshot.checksums)))
