@@ -28,6 +28,7 @@ class Details(TypedDict, total=False):
     stage: Literal["risk", "time"]
     risk_sweeps: int
     risk_settled: bool
+    fined: bool  # whether pushing against a constraint is fined; the first release never did that
     # Value iteration, once it has ended.
     error_bound: float | None
 

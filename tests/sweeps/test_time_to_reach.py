@@ -71,6 +71,23 @@ def test_a_path_cannot_push_against_a_constraint(scheme):
     np.testing.assert_allclose(found[0, :21], 11 - 10 * grid.axes[1][:21], rtol=0.05)
 
 
+def test_times_that_slid_before_a_checkpoint_are_found_again(monkeypatch, tmp_path):
+    from bigdp.engine.context import RunContext
+    from bigdp.methods.time_to_reach import schemes
+
+    def commit_and_stop(context, *arguments, own=RunContext.commit):
+        own(context, *arguments)
+        if context.mark.details["stage"] == "time" and context.mark.details.get("settled"):
+            raise bigdp.Stopped("as the test asked")
+
+    problem = swept(Rover(), bigdp.Grid([0, 0], [1.25, 1.25], 51), shapes.above(0, 1))
+    with monkeypatch.context() as patch, pytest.raises(bigdp.Stopped):
+        patch.setattr(schemes, "steered_sides", lambda problem: [])  # as in the first release
+        patch.setattr(RunContext, "commit", commit_and_stop)
+        values(problem, store=tmp_path / "a", checkpoint_every=1e-9)
+    assert values(problem, store=tmp_path / "a")[0, 0] == pytest.approx(11, rel=0.05)
+
+
 def test_times_scale_with_the_system_and_end_at_the_horizon():
     def times(pace, **settings):
         return pace * values(swept(DoubleIntegrator(pace), SMALL, DISC, **settings))

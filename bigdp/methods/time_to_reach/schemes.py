@@ -58,7 +58,7 @@ def upwind_time(problem: TracedTimeToReach, cell_time: float) -> Expr:
         there = neighbour(*side)
         is_open = abs(there) < BEFORE + cap
         gives[side], happens[side] = select(is_open, there, select(there < 0, wall, cap)), select(is_open, 1, 0)
-    fines = {side: select(neighbour(*side) < 0, cap, 0) for side in _steered_sides(problem)}
+    fines = {side: select(neighbour(*side) < 0, cap, 0) for side in steered_sides(problem)}
     return _upwind(problem, Jumps(gives, happens, fines), lambda sum_, rate: (sum_ + 1) / rate, cell_time)
 
 
@@ -79,7 +79,7 @@ def lax_friedrichs_time(problem: TracedTimeToReach, cell_time: float) -> Expr:
         weights.append(speed * (1 / step))
     hamiltonian = substitute([problem.game.hamiltonian], slopes)[0]
     central = maximum(0, (1 + hamiltonian + total(pulls)) * (1 / total(weights)))
-    lowest = minimum(math.inf, *(neighbour(*side) for side in _steered_sides(problem)))
+    lowest = minimum(math.inf, *(neighbour(*side) for side in steered_sides(problem)))
     return select(lowest < 0, upwind_time(problem, cell_time), central)
 
 
@@ -87,7 +87,7 @@ def _sides(problem: TracedTimeToReach) -> list[Side]:
     return [(axis, side) for axis in range(problem.grid.ndim) for side in (-1, 1)]
 
 
-def _steered_sides(problem: TracedTimeToReach) -> list[Side]:
+def steered_sides(problem: TracedTimeToReach) -> list[Side]:
     """Those where a push could buy something: the control that moves the axis moves another too."""
     rates, shared = problem.system.rates, set()
     for factor in factors_of(problem.system.control, 1):

@@ -80,6 +80,17 @@ class FromRisk:
 
 
 @dataclass(frozen=True)
+class ForgetTimes:
+    """Free nodes start at `unknown` again."""
+
+    unknown: float
+    is_portable = True
+
+    def __call__(self, chunk: int, values: np.ndarray) -> None:
+        np.copyto(values, self.unknown, where=values > 0)
+
+
+@dataclass(frozen=True)
 class ToTimes:
     """Blocked nodes, and times past `latest`, become infinite."""
 

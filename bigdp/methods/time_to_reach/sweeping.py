@@ -14,7 +14,7 @@ from bigdp.engine.sweeps.planner import plan_sweeps
 from bigdp.engine.sweeps.sweeper import Sweeper, warn_unconverged
 from bigdp.engine.sweeps.work import Workload
 from bigdp.methods.time_to_reach import schemes
-from bigdp.methods.time_to_reach.stages import BLOCK_NODES, FromRisk, Start, ToTimes
+from bigdp.methods.time_to_reach.stages import BLOCK_NODES, ForgetTimes, FromRisk, Start, ToTimes
 from bigdp.methods.time_to_reach.update import StarUpdate
 from bigdp.model.fields import ArrayField
 from bigdp.model.time_to_reach import TracedTimeToReach
@@ -41,6 +41,7 @@ class SweepingMethod:
         is_upwind = self._settings.scheme != "lax_friedrichs"
         self._risk = schemes.risk(problem, cell_time)
         self._time = (schemes.upwind_time if is_upwind else schemes.lax_friedrichs_time)(problem, cell_time)
+        self._is_fined = bool(schemes.steered_sides(problem))
         self._unknown = math.inf if is_upwind else _FAR_CROSSINGS * self._crossing_time
         self._likely_sweeps = min(max(longest, 32), 64) * (3 if is_upwind else 8)
 
@@ -80,6 +81,8 @@ class SweepingMethod:
                 sweeper.rewrite(start, {"stage": "risk"}, read=False)
             if sweeper.mark.details["stage"] == "risk":
                 self._find_reachable(sweeper, risk, context)
+            elif self._is_fined and not sweeper.mark.details.get("fined"):  # times that slid could never rise again
+                sweeper.rewrite(ForgetTimes(self._unknown), sweeper.mark.details | {"fined": True, "settled": False})
             is_settled = sweeper.sweep_until(time, self._threshold, self._settings.max_iterations)
             details = sweeper.mark.details
             latest = min(self._unknown / 2, self._settings.horizon or math.inf)
@@ -99,7 +102,7 @@ class SweepingMethod:
         if is_sure and sweeper.mark.steps == 1:
             context.progress.say("no node outside the target reaches it; does the target hold a node of the grid?")
         details: Details = {"stage": "time", "risk_sweeps": sweeper.mark.steps, "risk_settled": is_sure}
-        sweeper.rewrite(FromRisk(self._unknown), details)
+        sweeper.rewrite(FromRisk(self._unknown), details | {"fined": self._is_fined})
 
     def _threshold(self, sweeps: int, change: float) -> float:
         """The change under which the times have converged. What is left is taken as that much for each sweep made."""
