@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdp.checking.grid_error import Level, mean_gap
+from bigdp.checking.survey import MANY_AXES
 from bigdp.checking.trials import Trials
 from bigdp.checking.variants import Edge, can_widen, widened, with_settings
 from bigdp.errors import InputError, NumericalError
@@ -14,6 +15,7 @@ from bigdp.model.problem import TracedProblem
 from bigdp.model.reachability import TracedReachability
 
 _ALL_WIDER = 0.25  # of an axis, at both ends of all axes at once
+_ALL_WIDER_IN_MANY = 0.125  # with many axes, where the nodes would multiply
 _ONE_WIDER = 1.0  # at one end of one
 _NOTABLE = 0.1  # of the values next to the set's edge, so about a twentieth of a cell
 _TO_BLAME = 0.25
@@ -53,7 +55,8 @@ class EdgeTrials:
         if not edges:
             return EdgeError()
         self._trials.say("checking: moving the grid's edges")
-        change = self._change(self._without(edges, _ALL_WIDER))
+        share = _ALL_WIDER if grid.ndim < MANY_AXES else _ALL_WIDER_IN_MANY
+        change = self._change(self._without(edges, share))
         if change <= self._noise:
             return EdgeError()
         if change <= _NOTABLE * scale:

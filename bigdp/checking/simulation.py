@@ -23,7 +23,7 @@ _FEWEST_PATHS = 64
 _MOST_PATHS = 1000
 _FEWEST_STEPS = 24
 _MOST_STEPS = 5000
-_SHARE_OF_SOLVE = 1 / 400  # values read for each node-step solved; a read costs as much as about 30 of those
+_SHARE_OF_SOLVE = 1 / 1000  # values read for each node-step solved; a read costs as much as about 30 of those
 _FREE_READS = 2 * 10**7  # about a second's worth, which is granted however small the solve, unless it has many axes
 _DRAWS_PER_PATH = 4  # many states next to the edge turn out to be on the wrong side of it
 
