@@ -25,6 +25,7 @@ from bigdp.symbolic.expr import total, walk
 _RISK_TOLERANCE = schemes.RISK_STEP / 2
 _SAMPLES = 4096
 _FAR_CROSSINGS = 1e4  # of the grid: where Lax-Friedrichs starts from, as it cannot from infinity
+_LIKELY_SHARE = 0.25  # of the time to cross the grid: the longest time to reach is seldom less
 _OPERATION_SECONDS = 0.025e-9
 _BLOCK_TEMPORARIES = 16
 
@@ -105,8 +106,13 @@ class SweepingMethod:
         sweeper.rewrite(FromRisk(self._unknown), details | {"fined": self._is_fined})
 
     def _threshold(self, sweeps: int, change: float) -> float:
-        """The change under which the times have converged. What is left is taken as that much for each sweep made."""
-        return self._settings.tolerance * min(1.0, self._crossing_time / sweeps)
+        """The change under which the times have converged.
+
+        Changes that have fallen by a factor of `tolerance` in these sweeps, and go on so, add up to this many more.
+        """
+        tolerance = self._settings.tolerance
+        changes_to_come = sweeps / max(1.0, -math.log(tolerance))
+        return tolerance * min(1.0, _LIKELY_SHARE * self._crossing_time / max(1.0, changes_to_come))
 
 
 def _cell_time(problem: TracedTimeToReach) -> float:
