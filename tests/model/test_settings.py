@@ -22,7 +22,7 @@ def test_a_setting_with_a_default_is_recorded_only_where_it_differs():
 
 
 def test_the_scheme_and_cfl_read_as_resolved():
-    problem = cases.problem()
+    problem = cases.problem(scheme=None)
     assert problem.scheme == reachability.DEFAULT_SCHEME
     problem.scheme = "weno3"
     assert (problem.traced().settings.scheme, problem.cfl) == ("weno3", 0.75)
@@ -32,7 +32,7 @@ def test_a_call_that_names_no_scheme_goes_on_with_the_former_default(tmp_path, m
     monkeypatch.setattr(reachability, "DEFAULT_SCHEME", "upwind1")
     options = {"store": tmp_path / "s.zarr", "threads": 1, "progress": False}
     bigdp.solve(cases.problem(scheme="eno2"), **options)
-    unnamed = cases.problem([*cases.TIMES, 0.1])
+    unnamed = cases.problem([*cases.TIMES, 0.1], scheme=None)
 
     assert len(bigdp.solve(unnamed, **options).times) == 3
     assert "eno2" in str(bigdp.open(options["store"], unnamed))

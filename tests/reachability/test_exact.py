@@ -204,9 +204,10 @@ def test_a_measured_wind_acts_like_its_formula():
         (lambda t, x: [1], lambda x: 3e38 * np.cos(10 * np.pi * x[0]), None, "overflow"),
     ],
 )
-def test_nan_and_overflow_name_a_time_and_a_state(velocity, target, obstacle, words):
+@pytest.mark.parametrize("scheme", ["eno2", "split"])
+def test_nan_and_overflow_name_a_time_and_a_state(velocity, target, obstacle, words, scheme):
     with pytest.raises(bigdp.BigdpError, match=words):
-        solve(Flow(velocity), Grid(-1, 1, 21), target, obstacle=obstacle, times=1)
+        solve(Flow(velocity), Grid(-1, 1, 21), target, obstacle=obstacle, times=1, scheme=scheme, max_step=0.075)
 
 
 def test_weno_copes_with_steep_values():

@@ -12,6 +12,8 @@ from bigdp.model.reachability import TracedReachability
 
 _SCANNED_NODES = 2**16  # of each field
 _CROSSINGS = 256  # the most that are looked at closely, for each axis
+_SPECKLE_SAMPLES = 2048
+_SPECKLED_SHARE = 0.42  # of neighbours that differ in sign: 0.5 for noise, and 0.375 for walls at every fourth node
 _EXTENT = 3  # nodes for which a wall goes on to either side
 
 
@@ -20,7 +22,7 @@ def has_thin_wall(problem: TracedReachability, thickness: int) -> bool:
     last_time = problem.settings.time_sign * problem.times[-1]
     for name in {"target", "obstacle"} & problem.postprocess.symbols:
         scan = _Scan(FieldProbe(problem.fields[name], problem.grid), problem.grid.wraps, thickness, last_time)
-        if any(scan.meets_wall(axis) for axis in scan.probe.axes):
+        if any(scan.meets_wall(axis) for axis in scan.probe.axes) and not scan.is_speckled():
             return True
     return False
 
@@ -39,6 +41,17 @@ class _Scan:
                 goes_on = self._goes_on(nodes, times, axis, other)
                 nodes, times = nodes[:, goes_on], times[goes_on]
         return len(times) > 0
+
+    def is_speckled(self) -> bool:
+        """Whether it changes sign at about every other node along every axis, as noise does. That has no walls."""
+        nodes = list(random_nodes(self.probe.box, _SPECKLE_SAMPLES))
+        times = np.linspace(0, self._last_time, _SPECKLE_SAMPLES)
+        is_inside, _ = self._inside(nodes, times)
+        for axis in self.probe.axes:
+            is_next_inside, exists = self._inside([own + (k == axis) for k, own in enumerate(nodes)], times)
+            if (is_inside != is_next_inside).sum() < _SPECKLED_SHARE * exists.sum():
+                return False
+        return len(self.probe.axes) > 1
 
     def _thin_crossings(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """The nodes and times at which lines along an axis enter the field, to leave it again within the thickness."""
