@@ -27,7 +27,7 @@ RUNS = {
     "quadrotor": ("quadrotor8d", "split"),
     "quadrotor-eno2": ("quadrotor8d", "eno2"),
 }
-PROBE_BLOCKS = 128  # of 16 MiB
+PROBE_BLOCKS = 64  # of 16 MiB
 SAMPLES = 200_000
 
 
