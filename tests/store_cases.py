@@ -45,12 +45,12 @@ def solve(given, store, mode="in RAM", **options):
 
 
 @cache
-def budget(mode):
+def budget(mode, scheme="eno2"):
     if mode == "in RAM":
         return 2**27
-    least, resident = small_machine.budget_range(problem())
+    least, resident = small_machine.budget_range(problem(scheme=scheme))
     for memory in range(least, resident, 2048):
-        schedule = bigdp.plan(problem(), memory=memory, threads=1, checkpoint_every=0).schedule
+        schedule = bigdp.plan(problem(scheme=scheme), memory=memory, threads=1, checkpoint_every=0).schedule
         if schedule.streamed and schedule.pace.divides_steps == (mode == "one stage"):
             return memory
     pytest.fail(f"no budget streams {mode}")

@@ -73,6 +73,13 @@ def test_a_new_solve_resumes_from_any_crash(monkeypatch, tmp_path, mode):
     check_all(monkeypatch, images, tmp_path, given, mode)
 
 
+def test_the_split_method_resumes_from_any_crash_between_a_step_and_its_mirror_image(monkeypatch, tmp_path):
+    given, memory = cases.problem([0.08], scheme="split"), cases.budget("whole steps", "split")
+    images = crash_images(monkeypatch, tmp_path, lambda: cases.solve(given, tmp_path / "s.zarr", memory=memory))
+    assert {1, 2} <= set(images.values())
+    check_all(monkeypatch, images, tmp_path, given, "in RAM", memory=memory)
+
+
 @pytest.mark.parametrize(("mode", "tolerance"), [("whole steps", None), ("in RAM", 100)])
 def test_appending_times_resumes_from_any_crash(monkeypatch, tmp_path, mode, tolerance):
     first = cases.solve(cases.problem([0.02], tolerance=tolerance), tmp_path / "s.zarr")
