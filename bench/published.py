@@ -2,13 +2,12 @@
 
 import harness
 
-# config, nodes on each axis, published seconds at first and at second order, whether the quick mode runs it
+# config, nodes on each axis, published seconds at first and at second order
 CASES = [
-    ("air3d", 100, "3.2, 8.4", True),
-    ("bicycle4d", 60, "29, 73", True),
-    ("car5d", 40, "25, 64", True),
-    ("game7d", 17, "660", False),
-    ("game8d", 10, "130", True),
+    ("air3d", 100, "3.2, 8.4"),
+    ("bicycle4d", 60, "29, 73"),
+    ("car5d", 40, "25, 64"),
+    ("game8d", 10, "130"),
 ]
 
 
@@ -26,4 +25,4 @@ def measure(config: str, size: int, published: str) -> harness.Row:
 
 
 def run(quick: bool, update_docs: bool) -> None:
-    harness.report("published", [measure(*case) for *case, is_quick in CASES if is_quick or not quick], update_docs)
+    harness.report("published", [measure(*case) for case in CASES], update_docs)

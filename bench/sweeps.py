@@ -1,12 +1,11 @@
 """Time to reach and value iteration on the published problems, each in a fresh process, through `bigdp.solve`.
 
     python bench/sweeps.py                # the rows that take seconds
-    python bench/sweeps.py --full         # all of them; the quadrotor's are timed for a few sweeps
+    python bench/sweeps.py --full         # all of them
     python bench/sweeps.py cartpole 0     # one config, or one row of it
 
 The published times are from OptimizedDP (Bui et al.), on 16 threads of an i9-9900K. Some of their settings are not
-published, so sweeps and updates a second are given too. An update is one node in one sweep, times the actions of an
-MDP; nodes that a sweep skips count as well. Compiling the kernels, or loading them, is timed apart.
+published, and their value iteration takes the nearest node, where these interpolate. Compiling is timed apart.
 A time to reach is both marched and swept; time_to_reach.py compares their errors.
 """
 
@@ -14,12 +13,10 @@ import argparse
 import json
 import sys
 import time
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import harness
-import psutil
 
 import bigdp
 from bigdp.cli.config import load
@@ -32,12 +29,10 @@ class Case:
     published: float
     changes: tuple[str, ...] = ()
     is_quick: bool = True
-    sweeps: int | None = None  # to time, where the whole solve takes too long
 
 
 CASES = [
     Case("dubins3d_ttr", 60, 0.31),
-    Case("dubins3d_ttr", 80, 0.65),
     Case("dubins3d_ttr", 100, 1.41),
     Case("car4d_ttr", 60, 12),
     Case("car4d_ttr", 80, 43.3, is_quick=False),
@@ -46,40 +41,30 @@ CASES = [
     Case("two_cars6d_ttr", 20, 207, is_quick=False),
     Case("two_cars6d_ttr", [30, 30, 30, 30, 20, 20], 1501, is_quick=False),
     Case("pendulum", [37, 81], 1.9),
-    Case("pendulum", [73, 81], 3.11),
     Case("pendulum", [73, 163], 9.37, ("system.torques=42",)),
     Case("cartpole", [200, 50, 40, 50], 47.25, is_quick=False),
     Case("cartpole", [200, 100, 80, 50], 182, is_quick=False),
-    Case("quadrotor6d", [40, 40, 15, 15, 36, 10], 4400, is_quick=False, sweeps=3),
-    Case("quadrotor6d", [50, 50, 20, 20, 36, 15], 65440, is_quick=False, sweeps=2),
 ]
 
 
-def solve_one(number: int, sweeps: int | None, scheme: str | None) -> harness.Row:
+def solve_one(number: int, scheme: str | None) -> harness.Row:
     case = CASES[number]
     changes = [f"grid.shape={case.shape}", *case.changes]
-    changes += [f"problem.scheme={scheme}"] if scheme else ["problem.interpolation=nearest"]
+    changes += [f"problem.scheme={scheme}"] if scheme else []
     problem: Any = load(harness.ROOT / "configs" / f"{case.config}.toml", changes).problem
-    problem.max_iterations = sweeps or problem.max_iterations
-    began = time.perf_counter()
     _load_kernels(problem)
-    compiling, interpreter = time.perf_counter() - began, psutil.Process().memory_info().rss
-    warnings.simplefilter("ignore", RuntimeWarning)
     began = time.perf_counter()
     result = bigdp.solve(problem, progress=False)
-    seconds, nodes = time.perf_counter() - began, problem.grid.size
+    seconds = time.perf_counter() - began
     actions = len(problem.mdp.actions) if hasattr(problem, "mdp") else 1
     return {
         "config": case.config,
         "grid": "x".join(map(str, problem.grid.shape)) + f", {actions} actions" * (actions > 1),
         "scheme": scheme,
-        "steps or sweeps": f"{result.steps}"
-        + (" timed only" if sweeps else "" if result.converged else ", not converged"),
-        "solve s": seconds,
-        "published s (another machine)": case.published,
-        "M updates/s": nodes * actions * result.steps / seconds / 1e6,
-        "bytes a node": (harness.peak_memory() - interpreter) / nodes if nodes > 10**7 else None,
-        "compile s": compiling,
+        "steps or sweeps": f"{result.steps}" + ("" if result.converged else ", not converged"),
+        "solve, s": seconds,
+        "peak RAM, MB": harness.peak_memory() / 1e6,
+        "published, s": case.published,
     }
 
 
@@ -100,18 +85,17 @@ def main() -> None:
     parser.add_argument("config", nargs="?", choices=sorted({case.config for case in CASES}))
     parser.add_argument("rows", nargs="*", type=int, help="of that config, counted from 0")
     parser.add_argument("--full", action="store_true")
-    parser.add_argument("--sweeps", type=int, help="time only this many sweeps")
     parser.add_argument("--docs", action="store_true", help="rewrite the table in docs/")
     args = parser.parse_args()
     chosen = [k for k, case in enumerate(CASES) if args.config in (None, case.config)]
     chosen = [chosen[row] for row in args.rows] or [k for k in chosen if args.config or args.full or CASES[k].is_quick]
     rows = [
-        harness.in_fresh_process("sweeps.py", number=k, sweeps=args.sweeps or CASES[k].sweeps, scheme=scheme)
+        harness.in_fresh_process("sweeps.py", number=k, scheme=scheme)
         for k in chosen
         for scheme in (("march", "upwind") if CASES[k].config.endswith("_ttr") else (None,))
     ]
     for row in rows:
-        row["process s"] = row.pop("process_seconds")
+        del row["process_seconds"]
     if args.config:
         return print(harness.markdown(rows))
     harness.report("sweeps", rows, args.docs)
