@@ -98,7 +98,7 @@ def _save(figure: Any, option: PlotOptions) -> Path:
     if not option.interactive_html and path.suffix != ".html":
         try:
             if importlib.util.find_spec("kaleido") is None:
-                raise BigdpError("kaleido is not installed; install bigdp[png]")
+                raise BigdpError("kaleido is not installed; run pip install kaleido")
             figure.write_image(path, format=None if path.suffix else "png")
             return path
         except (BigdpError, RuntimeError, ValueError) as error:  # a long solve is not lost to its picture
