@@ -61,7 +61,9 @@ def from_array(grid, values, times=None, chunk=None, problem=None, reads=None, s
             reads.append((frame, index, verify))
         return frames[frame][chunking.box(index)].copy()
 
-    return bigdp.Result(Answer(header, times, len(frames), SolverState(steps, converged=not steps), True, None, read), traced)
+    return bigdp.Result(
+        Answer(header, times, len(frames), SolverState(steps, converged=not steps), True, None, read), traced
+    )
 
 
 def random_case(rng, dtype="float64"):

@@ -94,7 +94,9 @@ def after_commit(monkeypatch, steps, action):
     monkeypatch.setattr(RunContext, "commit", commit_and_act)
 
 
-@pytest.mark.parametrize("settings", [{}, {"scheme": "split"}, {"scheme": "upwind1", "tolerance": 100}, {"dtype": "float64"}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, {"scheme": "split"}, {"scheme": "upwind1", "tolerance": 100}, {"dtype": "float64"}], ids=str
+)
 @pytest.mark.parametrize("checkpoint_every", [0, None])
 def test_results_are_those_of_one_machine(client, store, settings, checkpoint_every):
     given = cases.problem([0, 0.1, 0.3], **settings)
