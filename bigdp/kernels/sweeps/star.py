@@ -17,6 +17,7 @@ from bigdp.symbolic.expr import Expr, symbol
 CENTRE = symbol("v")
 BEFORE = symbol("before")  # the node as the sweep found it: what depends on this alone is not repeated
 WALL = -math.inf  # what lies past the end of an axis that does not wrap
+_SETTLED = "settled"
 _REPEATS_ON_SHORT_AXES = 2  # a row of several short axes gains little from more
 
 
@@ -24,11 +25,13 @@ def neighbour(axis: int, side: int) -> Expr:
     return symbol(f"v{axis}{side:+d}")
 
 
-def star_spec(estimate: Expr, grid: Grid, chunking: Chunking) -> SweepSpec:
+def star_spec(estimate: Expr, grid: Grid, chunking: Chunking, settled: float) -> SweepSpec:
     """After the estimate come the node numbers along the axes of the row, which show where those axes end."""
     in_row = range(first_row_axis(grid.shape), grid.ndim)
     numbers = [symbol(f"i{axis}") for axis in in_row if len(in_row) > 1]
-    return SweepSpec([estimate, *numbers], grid, chunking, chunking.dtype)
+    spec = SweepSpec([estimate, *numbers], grid, chunking, chunking.dtype)
+    spec.constants[_SETTLED] = settled  # an argument, since it changes with the system's speed
+    return spec
 
 
 class StarNest(SweepNest):
@@ -41,9 +44,9 @@ class StarNest(SweepNest):
 
     own_words = ("wall",)
 
-    def __init__(self, spec: SweepSpec, least: float, settled: float) -> None:
+    def __init__(self, spec: SweepSpec, least: float) -> None:
         super().__init__(spec)
-        self._least, self._settled, self._wall = least, settled, self.given["wall"]
+        self._least, self._wall = least, self.given["wall"]
         self._geometry, self._last = Geometry(self.chunking, spec.grid.wraps, 1), spec.grid.ndim - 1
         self._steps: dict[tuple[int, int], tuple[Int, Value]] = {}  # bytes to each neighbour, and if it is a wall
         self._beside: dict[tuple[int, int], Int] = {}  # the rows next to this one, and the nodes past its ends
@@ -70,14 +73,14 @@ class StarNest(SweepNest):
             with self.each_vector():
                 self._offset = self.node * code.itemsize
                 self._before = code.load(self._row, self._offset)
-                with code.ir.if_then(self._any_above(self._before, self._least)):
+                with code.ir.if_then(self._any_above(self._before, code.number(self._least))):
                     after = self._settle()
                     code.store(after, self._row, self._offset)
                     self.largest.set(code.larger(code.ir.fsub(self._before, after), self.largest.get()))
 
-    def _any_above(self, vector: Value, level: float) -> Value:
+    def _any_above(self, vector: Value, level: Value) -> Value:
         """NaN, which is what inf falls by when it stays inf, is not above."""
-        return self.any_lane(self.code.ir.fcmp_ordered(">", vector, self.code.number(level)))
+        return self.any_lane(self.code.ir.fcmp_ordered(">", vector, level))
 
     def _settle(self) -> Value:
         code, roots = self.code, self.spec.roots
@@ -91,7 +94,7 @@ class StarNest(SweepNest):
         value = code.smaller(self._emitter.emit(roots[0]), self._centre)
         latest.set(value)
         repeats.set((count + 1).value)
-        is_moving = self._any_above(code.ir.fsub(self._centre, value), self._settled)
+        is_moving = self._any_above(code.ir.fsub(self._centre, value), self.leaf(_SETTLED))
         code.ir.cbranch(code.ir.and_(is_moving, count < most), again, done)
         code.ir.position_at_end(done)
         return value

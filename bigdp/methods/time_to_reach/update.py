@@ -31,11 +31,11 @@ class StarUpdate:
 
     @cached_property
     def spec(self) -> SweepSpec:
-        return star_spec(self.estimate, self.grid, self.chunking)
+        return star_spec(self.estimate, self.grid, self.chunking, self.tolerance)
 
     def prepare(self) -> None:
         self._wall = np.full(self.spec.rows.length, WALL, self.chunking.dtype)
-        self._kernel = SweepKernel(StarNest(self.spec, self.least, self.tolerance), self.spec.fill())
+        self._kernel = SweepKernel(StarNest(self.spec, self.least), self.spec.fill())
 
     def survey(self, chunk: int) -> np.ndarray:
         counts = self.chunking.counts
