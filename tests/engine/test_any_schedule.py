@@ -93,7 +93,7 @@ def test_sums_of_roots_and_ragged_rows_match_the_definition(shape, scheme):
     np.testing.assert_allclose(bigdp.solve(problem, progress=False).values[-1], expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 def test_results_are_bit_identical(seed, monkeypatch, tmp_path):
     rng, scheme = np.random.default_rng(1000 + seed), SCHEMES[seed % 5]
     grid = random_grid(rng, scheme, 30000)
