@@ -19,7 +19,9 @@ def accuracy(rows: list[harness.Row]) -> Any:
                                line_color=colour, showlegend=not number,
                                row=number // 3 + 1, col=number % 3 + 1)  # fmt: skip
     figure.update_xaxes(type="log", dtick=1).update_xaxes(title="seconds", row=2)
-    return figure.update_yaxes(type="log", dtick="D2").update_yaxes(title="error at the set's edge", col=1)
+    return figure.update_yaxes(type="log", dtick="D2", tickformat="~g").update_yaxes(
+        title="error at the set's edge", col=1
+    )
 
 
 def _unbeaten(rows: list[harness.Row]) -> list[harness.Row]:
