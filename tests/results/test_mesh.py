@@ -24,7 +24,7 @@ def test_an_exported_set_is_closed_and_has_its_volume(suffix, tmp_path):
 
 def test_times_levels_and_refusals(tmp_path):
     result, path = from_array(GRID, TUBES, RADII), tmp_path / "set.ply"
-    mesh = trimesh.load_mesh(result.export(path, axes=[2, 0, 1], time=0.5, level=0.25))
+    mesh = trimesh.load(result.export(path, axes=[2, 0, 1], time=0.5, level=0.25), force="mesh")
     np.testing.assert_allclose(mesh.bounds, [[0, -0.75, -0.75], [4, 0.75, 0.75]], atol=0.005)
     for options, message in (({"at": {2: 0}}, "three axes"), ({"level": -2}, "empty"), ({"level": "a"}, "number")):
         with pytest.raises(InputError, match=message):
