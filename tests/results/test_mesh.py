@@ -17,7 +17,8 @@ TUBES = np.array([np.hypot(X, Y) - radius for radius in RADII], np.float32)
 
 @pytest.mark.parametrize("suffix", [".stl", ".ply", ".obj", ".glb"])
 def test_an_exported_set_is_closed_and_has_its_volume(suffix, tmp_path):
-    mesh = trimesh.load_mesh(from_array(GRID, TUBES, RADII).export(tmp_path / f"set{suffix}"), process=False)
+    path = from_array(GRID, TUBES, RADII).export(tmp_path / f"set{suffix}")
+    mesh = trimesh.load(path, force="mesh", process=False)
     assert mesh.volume == pytest.approx(4 * np.pi, rel=0.003)
     assert suffix == ".stl" or mesh.is_watertight  # STL shares no vertices
 
