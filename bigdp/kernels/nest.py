@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from bigdp.kernels.arguments import NUMBERS, Name, load_arguments
 from bigdp.kernels.compiler import FUNCTION
 from bigdp.kernels.rows import Rows
+from bigdp.kernels.taps import chunk_box
 from bigdp.kernels.vector import Code, Int, Variable
 from bigdp.symbolic.samples import Samples
 
@@ -21,9 +22,7 @@ class ChunkNest:
         self.chunking = rows.chunking
         self.code = Code(FUNCTION, 4, dtype, lanes)
         self.frame, self.chunk = self.code.arguments[:2]
-        shape, counts, widths = self.chunking.shape, self.chunking.counts, self.chunking.chunk
-        self.origin = [self.chunk // math.prod(counts[k + 1 :]) % counts[k] * widths[k] for k in range(len(shape))]
-        self.extent = [(n - start).at_most(width) for n, start, width in zip(shape, self.origin, widths)]
+        self.origin, self.extent = chunk_box(self.code, self.chunking, self.chunk)
         self.largest = Variable(self.code, self.code.number(0))
 
     def load_arguments(self, address: Int, names: Sequence[Name], numbers: Sequence[str]) -> None:
