@@ -60,13 +60,16 @@ class Grids:
 
 
 def instructions(stencil: Stencil) -> int:
-    """A comparison with a choice between its sides is one, and so is a product with the only sum that uses it."""
+    """A comparison with a choice between its sides is one, and so is a product with the only sum that uses it.
+
+    A minmod is four.
+    """
     operations = [one for one in stencil.spec.operations if one.args]
     uses = Counter(arg for one in operations for arg in one.args)
     extremes = [one for one in operations if one.op == "select" and set(one.args[0].args) == set(one.args[1:])]
     sums = [one for one in operations if one.op in ("add", "sub")]
     fused = [one for one in sums if any(arg.op == "mul" and uses[arg] == 1 for arg in one.args)]
-    return len(operations) - len(extremes) - len(fused)
+    return len(operations) - len(extremes) - len(fused) + 3 * sum(one.op == "minmod" for one in operations)
 
 
 def measure(name: str, shape: Any, dtype: str) -> list[harness.Row]:

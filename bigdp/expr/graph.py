@@ -36,8 +36,8 @@ class Expr:
     """One node. `op` is a key of FUNCTIONS, or one of these, whose detail is in `value`:
 
     const (a float), truth (a bool), symbol (a name), lookup (Samples, interpolated at the arguments),
-    take (Samples, indexed by the arguments) and search (a Search, which the arguments are given to). A result's
-    queries add a few more: see `kernels/queries`.
+    take (Samples, indexed by the arguments) and search (a Search, which the arguments are given to). Kernels
+    know a few more: see `kernels/emit.py` and `kernels/queries`.
     """
 
     __slots__ = ("__weakref__", "args", "op", "symbols", "value")

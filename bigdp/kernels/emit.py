@@ -11,6 +11,7 @@ from bigdp.expr.samples import Samples
 from bigdp.expr.search import Search
 from bigdp.kernels.native.vector import I64, Code, Int, Value
 from bigdp.kernels.search_loop import emit_search
+from bigdp.kernels.symbols import RARELY
 
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg", "and": "and_", "or": "or_",
                  "select": "select"}  # fmt: skip
@@ -79,6 +80,10 @@ class Emitter:
             return code.ir.xor(args[0], ir.Constant(args[0].type, [1] * code.lanes))
         if op in ("min", "max"):
             return self._extreme(current)
+        if op == RARELY:
+            return args[0]
+        if op == "minmod":
+            return code.minmod(*args)
         if op == "take":
             return self._gather(current.value, args)
         if op == "search":

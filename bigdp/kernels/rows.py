@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,9 @@ from bigdp.chunking import MAX_ROW, Chunking, first_row_axis
 from bigdp.machine import this_machine
 
 SEGMENT = 2048  # nodes of a long row that are taken at a time
+FEWEST_SHARED = 48  # rows or larger units in a grid, for threads to share
 _USUAL_VECTOR_BYTES = 32
+_SHORT_ROW, _LONGEST_JOINED = 128, 4096  # nodes
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Rows:
 
     chunking: Chunking
     vector_bytes: int = field(default_factory=lambda: this_machine().vector_bytes or _USUAL_VECTOR_BYTES)
+    joined: int = 0  # the axes that it has beyond those of `first_row_axis`
 
     @staticmethod
     def widest(chunking: Chunking) -> "Rows":
@@ -29,7 +32,16 @@ class Rows:
 
     @cached_property
     def axis(self) -> int:
-        return first_row_axis(self.chunking.shape)
+        return first_row_axis(self.chunking.shape) - self.joined
+
+    @cached_property
+    def lengthened(self) -> "Rows":
+        """With one more axis, if they are short. A short row spends much on its set-up and its last, partial vector."""
+        shape, axis = self.chunking.shape, self.axis - 1
+        is_short = axis > 0 and self.length < _SHORT_ROW and self.length * shape[axis] <= _LONGEST_JOINED
+        if is_short and self.chunking.chunk[axis:] == shape[axis:] and math.prod(shape[:axis]) >= FEWEST_SHARED:
+            return replace(self, joined=self.joined + 1)
+        return self
 
     @cached_property
     def length(self) -> int:

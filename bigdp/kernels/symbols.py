@@ -14,6 +14,8 @@ CENTRE = symbol(VALUE)
 EDGE, INNER, BEYOND = symbol("edge"), symbol("inner"), symbol("beyond")
 AWAY_FROM_ZERO = EDGE + BEYOND * select(make("eq", EDGE, 0), 0, make("copysign", EDGE - INNER, EDGE))
 
+RARELY = "rarely"  # the operation that marks a condition for which a kernel branches, and changes no value
+
 _TAP = re.compile(r"(\w+)@(\d+)([+-]\d+)")
 
 

@@ -16,12 +16,14 @@ from bigdp.model.grid import Grid
 
 END_TIME = symbol("end")  # of the step; `t` is the time of the stage
 SPAN = symbol("span")  # of time, for which a stage advances the value
+_FENCE = symbol("fence")  # a zero that no table takes in
 _TIMES = frozenset({"t", END_TIME.value, SPAN.value})
 _SMALL = 2**17  # entries that are worth a table for anything; a table for a costly function may be larger
 _LARGE = 2**21
 _TIMED = 2**15  # tables that depend on time are filled for every stage
 _TIMED_SHARE = 64  # so they may have one entry for this many nodes
 _SPLIT_SHARE = 256  # or for this many in a split update, which has several such tables and little else to do
+_COPIED_SHARE = 16  # or for this many, counting entries that only repeat others
 _TOTAL = 2**23
 _BLOCK = 2**16
 _CHEAP = {"symbol", "add", "sub", "mul", "div", "neg", "abs", "min", "max", "sqrt", "select", "floor", "ceil", "rint"}
@@ -50,11 +52,24 @@ def is_known(expression: Expr) -> bool:
     return all(name in _TIMES or (name[0] in "xi" and name[1:].isdigit()) for name in expression.symbols)
 
 
-def table_for(expression: Expr, grid: Grid) -> HoistedTable:
-    row_axis, axes = first_row_axis(grid.shape), axes_of(expression)
+def tabulated_apart(expression: Expr) -> Expr:
+    """The same value, but `hoist` gives no table to what is worked out from it."""
+    return expression + _FENCE
+
+
+def table_for(expression: Expr, grid: Grid, row_axis: int | None = None) -> HoistedTable:
+    row_axis, axes = first_row_axis(grid.shape) if row_axis is None else row_axis, axes_of(expression)
     if axes and axes[-1] >= row_axis:
         axes = (*(axis for axis in axes if axis < row_axis), *range(row_axis, grid.ndim))
     return HoistedTable(expression, axes, math.prod(grid.shape[axis] for axis in axes))
+
+
+def widened(tables: Mapping[str, HoistedTable], grid: Grid, row_axis: int) -> dict[str, HoistedTable] | None:
+    """The same tables for rows that begin at an earlier axis, or None if one would grow too large."""
+    wider = {name: table_for(table.expression, grid, row_axis) for name, table in tables.items()}
+    limits = {False: _SMALL, True: min(_SMALL, grid.size // _COPIED_SHARE)}
+    fits = (wider[name].size <= max(table.size, limits[table.timed]) for name, table in tables.items())
+    return wider if all(fits) else None
 
 
 def hoist(roots: Sequence[Expr], grid: Grid, dtype: str) -> tuple[tuple[Expr, ...], dict[str, HoistedTable]]:
@@ -80,7 +95,8 @@ def hoist(roots: Sequence[Expr], grid: Grid, dtype: str) -> tuple[tuple[Expr, ..
         has_room = table.size <= MAX_ROW or table.size + used <= _TOTAL
         return table if is_needed or (table.size <= limit and has_room) else None
 
-    return tabulate(_fold_factors(tabulate_searches(roots, grid, fits_whole)), grid, dtype, table_if_small)
+    hoisted, tables = tabulate(_fold_factors(tabulate_searches(roots, grid, fits_whole)), grid, dtype, table_if_small)
+    return substitute(hoisted, {_FENCE: 0}), tables
 
 
 def tabulate(

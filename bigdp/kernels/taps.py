@@ -20,6 +20,7 @@ Ghost = Callable[[Value, Value, Value], Value]  # a ghost rule's code: of the ed
 _FAR_SHARE = 0.25  # of a core's own cache: neighbours this far off have left it
 _ALWAYS_FAR_BYTES = 2**17  # whatever the cache, since a needless prefetch costs much less than a missing one
 _PREFETCH_BYTES = 512
+_PREFETCHED_HALO = 2  # most vectors of a long shift read no farther
 
 
 @dataclass(frozen=True)
@@ -126,8 +127,8 @@ class OuterAxis:
         code, geometry = self._code, self._geometry
         reach = geometry.halo * math.prod(geometry.chunking.shape[self._axis + 1 :]) * code.node_bytes
         if reach >= min(_FAR_SHARE * this_machine().core_cache, _ALWAYS_FAR_BYTES):
-            code.prefetch(rows[-geometry.halo], offset + _PREFETCH_BYTES)
-            code.prefetch(rows[geometry.halo], offset + _PREFETCH_BYTES)
+            for side in (-1, 1):
+                code.prefetch(rows[side * min(geometry.halo, _PREFETCHED_HALO)], offset + _PREFETCH_BYTES)
         return {k: code.load_nodes(row, offset) for k, row in rows.items()}
 
 

@@ -6,6 +6,8 @@ import pytest
 from small_machine import budget_range, same_bits, shrink
 
 import bigdp
+from bigdp.chunking import choose_chunking
+from bigdp.kernels.rows import Rows
 from bigdp.kernels.stencils.fusion import Blocking
 from bigdp.kernels.stencils.kernel import compiled
 
@@ -167,6 +169,27 @@ def test_long_moves_at_corners_are_bit_identical(monkeypatch, tmp_path):
     problem = bigdp.Reachability(Rotors(), grid, bigdp.shapes.ball([0, 0], 0.5, axes=[1, 2]), goal="avoid", times=0.07)
     assert bigdp.plan(problem).steps < 0.07 * 15 / grid.spacing[0] / 3
     assert_same_bits_however_solved(problem, np.random.default_rng(0), monkeypatch, tmp_path)
+
+
+class Thruster(bigdp.System):
+    controls = bigdp.Ball([0, 0], 1)
+
+    def dynamics(self, t, x, u, d):
+        return u[0] * np.cos(x[3]) + u[1], x[0] - u[1] * np.sin(x[3]), 0.3, 0.5 * u[0]
+
+
+def test_a_ball_that_mixes_axes_is_bit_identical_in_rows_of_any_length(monkeypatch, tmp_path):
+    grid = bigdp.Grid([-1] * 4, [1] * 4, [13, 9, 7, 50])
+    assert Rows(choose_chunking(grid.shape, "float32")).lengthened.length == 350
+    problem = bigdp.Reachability(Thruster(), grid, bigdp.shapes.ball([0, 0], 0.5, axes=[0, 1]), goal="avoid", times=0.2)
+    assert_same_bits_however_solved(problem, np.random.default_rng(0), monkeypatch, tmp_path)
+    with monkeypatch.context() as short:
+        short.setattr(Rows, "lengthened", property(lambda rows: rows))
+        short.setenv("BIGDP_MACHINE", "vector_bytes=16")
+        compiled.cache_clear()
+        in_short_rows = bigdp.solve(problem, progress=False)
+    compiled.cache_clear()
+    assert same_bits(in_short_rows.values, bigdp.solve(problem, progress=False).values)
 
 
 def assert_same_bits_however_solved(problem, rng, monkeypatch, tmp_path):

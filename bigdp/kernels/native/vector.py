@@ -205,6 +205,21 @@ class Code:
         """One instruction; b if either is NaN."""
         return self.ir.select(self.ir.fcmp_ordered("<", a, b), a, b)
 
+    def minmod(self, a: Value, b: Value, c: Value) -> Value:
+        """The nearest to zero of three numbers, or zero if a and b differ in sign. If they agree, c must agree too.
+
+        As integers, floats of one sign are in order of size. Signed and unsigned order differ just where the signs do.
+        """
+        a, b, c = (self.ir.bitcast(x, self.bits) for x in (a, b, c))
+        suffix = f"v{self.lanes}i{8 * self.itemsize}"
+        unsigned, signed = (self.call(f"llvm.{name}.{suffix}", a, b) for name in ("umin", "smin"))
+        nearest, agree = self.call(f"llvm.umin.{suffix}", unsigned, c), self.ir.icmp_signed("==", unsigned, signed)
+        return self.ir.bitcast(self.ir.select(agree, nearest, ir.Constant(self.bits, None)), self.vector)
+
+    def in_any_lane(self, condition: Value) -> Value:
+        lanes = ir.IntType(self.lanes)
+        return self.ir.icmp_signed("!=", self.ir.bitcast(condition, lanes), ir.Constant(lanes, 0))
+
     def return_largest(self, vector: Value) -> None:
         """End the function with the greatest lane, or NaN if any lane is."""
         result = self.lane(vector, 0)

@@ -4,13 +4,14 @@ import numpy as np
 
 from bigdp.expr.graph import Expr, walk
 from bigdp.kernels.stencils.stencil import Stencil
+from bigdp.kernels.symbols import RARELY
 from bigdp.machine import this_machine
 
 # Cycles for one vector on a recent x86 core. Anything unlisted is a library call for each lane.
 _CYCLES = {
     **dict.fromkeys(("add", "sub", "mul", "neg", "abs", "min", "max", "select", "lt", "le", "eq"), 0.4),
     **dict.fromkeys(("and", "or", "not", "floor", "ceil", "rint", "power_of_two", "copysign"), 0.5),
-    **{"const": 0.0, "symbol": 0.7, "div": 2.0, "sqrt": 3.0, "take": 20.0},
+    **{"const": 0.0, "symbol": 0.7, RARELY: 0.0, "minmod": 1.6, "div": 2.0, "sqrt": 3.0, "take": 20.0},
 }
 _CALL_CYCLES = 250.0
 _SEARCH_CYCLES = 3.0  # for each member, to keep the best

@@ -15,7 +15,7 @@ from llvmlite import ir
 from bigdp.chunking import Chunking
 from bigdp.kernels.native.compiler import FUNCTION, Function, compile_function
 from bigdp.kernels.native.vector import F64, I64, Code, Int, Variable
-from bigdp.kernels.rows import Rows
+from bigdp.kernels.rows import FEWEST_SHARED, Rows
 from bigdp.kernels.stencils.kernel import Call
 from bigdp.kernels.stencils.loops import OUTPUT_PLACE
 from bigdp.kernels.taps import chunk_box
@@ -23,7 +23,6 @@ from bigdp.kernels.taps import chunk_box
 _LARGEST_UNIT_BYTES = 3 * 2**17
 _SCRATCH_BYTES = 3 * _LARGEST_UNIT_BYTES  # it is on the thread's stack, which is 2 MiB where `ulimit -s` is unlimited
 _BLOCK_BYTES = 2**15  # small units are taken several at a time, so that a call is worth its set-up
-_FEWEST_UNITS = 48  # in the grid, for threads to share
 _ALIGNMENT = 64
 
 
@@ -37,21 +36,21 @@ class Blocking:
     @staticmethod
     def choices(chunking: Chunking) -> Iterator["Blocking"]:
         """Those whose units fit in the cache, largest first. There are none if even a row does not."""
-        rows = Rows(chunking)
+        rows = Rows(chunking).lengthened
         for axis in range(1, rows.axis + 1):
             blocking = Blocking(chunking, axis)
             is_whole = chunking.chunk[axis:] == chunking.shape[axis:] and not rows.is_long
-            is_shared = math.prod(chunking.shape[:axis]) >= _FEWEST_UNITS or axis == rows.axis
+            is_shared = math.prod(chunking.shape[:axis]) >= FEWEST_SHARED or axis == rows.axis
             if is_whole and is_shared and blocking.unit_bytes <= _LARGEST_UNIT_BYTES:
                 yield blocking
 
     @cached_property
-    def unit_rows(self) -> int:
-        return math.prod(self.chunking.shape[self.axis : Rows(self.chunking).axis])
+    def unit_nodes(self) -> int:
+        return math.prod(self.chunking.shape[self.axis :])
 
     @cached_property
     def unit_bytes(self) -> int:
-        return math.prod(self.chunking.shape[self.axis :]) * np.dtype(self.chunking.dtype).itemsize
+        return self.unit_nodes * np.dtype(self.chunking.dtype).itemsize
 
     @property
     def units_per_block(self) -> int:
@@ -73,7 +72,7 @@ class Blocking:
     @property
     def margin_bytes(self) -> int:
         """Kernels load up to a row past either end of a block, and discard what they find there."""
-        return _aligned(self.unit_bytes // self.unit_rows) + _ALIGNMENT
+        return _aligned(Rows(self.chunking).lengthened.length * np.dtype(self.chunking.dtype).itemsize) + _ALIGNMENT
 
 
 def _aligned(size: int) -> int:
@@ -115,7 +114,7 @@ class Fusion:
         return max(self.buffers) * self.blocking.buffer_bytes + 2 * self.blocking.margin_bytes
 
     def call(self, parts: Sequence[Call]) -> Call:
-        """The kernels must have been bound with `unit=blocking.unit_rows`."""
+        """The kernels must have been bound with `unit=blocking.unit_nodes`."""
         function = driver(self)
         words = np.array([word for part in parts for word in (part.function, part.arguments)], np.int64)
         return Call(function.address, words.ctypes.data, (function, parts, words))

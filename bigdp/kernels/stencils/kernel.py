@@ -56,12 +56,12 @@ class Kernel:
         self, output: int, times: Mapping[str, float], scalars: Sequence[float] = (), unit: int = 1,
         dither: float | None = None,
     ) -> Call:  # fmt: skip
-        """The frame's grids are those of `Stencil.reads`, and a piece is whole `unit`s of rows.
+        """The frame's grids are those of `Stencil.reads`, and a piece is whole rows, and whole `unit`s of nodes.
 
         A float16 value is rounded to the nearest, or else towards zero once a `dither` of its last place is added.
         """
         when = tuple(times[name] for name in self._times)
-        options = {"output": output, "unit": unit, "added": 0, "kept": -1}
+        options = {"output": output, "unit": max(1, unit // self._stencil.spec.rows.length), "added": 0, "kept": -1}
         if dither is not None and self._stencil.chunking.dtype == "float16":
             options |= {"added": int(dither * 2**DROPPED_BITS), "kept": -(2**DROPPED_BITS)}
         key, latest = (when, tuple(scalars), options), self._latest_calls.get(output)

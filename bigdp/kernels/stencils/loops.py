@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 from llvmlite import ir
 
@@ -19,7 +19,7 @@ from bigdp.kernels.nest import ChunkNest
 from bigdp.kernels.rows import SEGMENT
 from bigdp.kernels.stencils.loop_spec import LoopSpec
 from bigdp.kernels.stencils.phases import shared_by
-from bigdp.kernels.symbols import BEYOND, EDGE, INNER, tap_named, taps_in
+from bigdp.kernels.symbols import BEYOND, EDGE, INNER, RARELY, tap_named, taps_in
 from bigdp.kernels.taps import Block, Geometry, OuterAxis, Place, Taps, long_row_taps, row_taps
 
 OUTPUT_PLACE = 1  # in the frame; the grids that are read follow it
@@ -137,7 +137,24 @@ class _Nest(ChunkNest):
         outer = {line: partial(lines[line].taps, lines[line].rows(row.starts[line[0]], block)) for line in used}
         with self.code.repeat(block.begin, block.end, lambda: self.code.lanes) as node:
             vector = _Vector(self, row, block, node, outer)
-            body(vector, Emitter(self.code, roots, vector.leaf, self.arrays, self.spec.finite))
+            emitter = Emitter(self.code, roots, vector.leaf, self.arrays, self.spec.finite)
+            for _ in self._cases([part for part in walk(roots) if part.op == RARELY], emitter):
+                with vector.branch():
+                    body(vector, emitter)
+
+    def _cases(self, rare: Sequence[Expr], emitter: Emitter) -> Iterator[None]:
+        """Yields in a branch for vectors in which some rare condition holds, and in one that is spared their work."""
+        if not rare:
+            yield
+            return
+        code = self.code
+        anywhere = reduce(code.ir.or_, map(emitter.emit, rare))
+        common = emitter.values
+        with code.ir.if_else(code.in_any_lane(anywhere)) as branches:
+            for branch, known in zip(branches, ({}, dict.fromkeys(rare, ir.Constant(anywhere.type, None)))):
+                with branch:
+                    emitter.values = common | known
+                    yield
 
     def _carry(self, phase: Sequence[tuple[str, Expr]], vector: "_Vector", emitter: Emitter) -> None:
         for name, value in [(name, emitter.emit(value)) for name, value in phase]:

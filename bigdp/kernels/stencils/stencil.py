@@ -14,7 +14,7 @@ from bigdp.kernels.rows import Rows
 from bigdp.kernels.stencils.loop_spec import LoopSpec
 from bigdp.kernels.stencils.phases import split
 from bigdp.kernels.symbols import AWAY_FROM_ZERO, taps_in
-from bigdp.kernels.tables import HoistedTable, hoist, table_for
+from bigdp.kernels.tables import HoistedTable, hoist, table_for, widened
 from bigdp.kernels.taps import edge_tables
 from bigdp.model.grid import Grid
 
@@ -64,6 +64,8 @@ class Stencil:
         count = len(self.outputs)
         roots = self.outputs if self.change is None else (*self.outputs, self.change)
         roots, tables = hoist(roots, self.grid, self.chunking.arithmetic)
+        if (wider := widened(tables, self.grid, rows.lengthened.axis)) is not None:
+            rows, tables = rows.lengthened, wider
         tables |= self._edge_tables(roots, rows)
         roots, constants = lift_constants(roots)
         phases, roots = split(lower(roots, self.chunking.arithmetic), count)
@@ -87,7 +89,7 @@ class Stencil:
         for tap in sorted(taps_in(roots)):
             if tap.axis >= rows.axis and not rows.is_long:
                 masks |= edge_tables(tap.axis, self.grid.shape[tap.axis], abs(tap.offset))
-        return {name: table_for(mask, self.grid) for name, mask in masks.items()}
+        return {name: table_for(mask, self.grid, rows.axis) for name, mask in masks.items()}
 
     @property
     def spec(self) -> LoopSpec:

@@ -66,7 +66,7 @@ class FusedStage:
             driver(self.fusion)
 
     def call(self, kernels: Mapping[Stencil, Kernel], step: Step, time_sign: int) -> Call:
-        unit = 1 if self.fusion is None else self.fusion.blocking.unit_rows
+        unit = 1 if self.fusion is None else self.fusion.blocking.unit_nodes
         parts = [
             x.call(kernels[x.stencil], step, time_sign, unit, k) for k, x in enumerate(self.operations, self.first)
         ]

@@ -33,7 +33,9 @@ class Stencils:
         self.problem, self._chunking, self._fields = problem, chunking, fields
         self._ghosts = ghost_rules(problem)
 
-    def make(self, outputs: Sequence[Expr], grids: Sequence[str], change_since: Expr | None = None) -> Stencil:
+    def make(
+        self, outputs: Sequence[Expr], grids: Sequence[str], change_since: Expr | None = None, checked: bool = True
+    ) -> Stencil:
         """It reads those of `grids` and of the arrays that it uses. A change is measured only if one is wanted."""
         used = {name for output in outputs for name in output.symbols}
         change = None
@@ -44,7 +46,9 @@ class Stencils:
         arrays = [name for name in self.problem.fields if name not in self._fields]
         inputs = tuple(name for name in (*grids, *arrays) if name in used)
         scalars = tuple(one.value for one in (DT, KEEP, FLOOR, ZERO_SCALAR) if one.value in used)
-        return Stencil(self.problem.grid, self._chunking, tuple(outputs), inputs, scalars, change, self._ghosts)
+        return Stencil(
+            self.problem.grid, self._chunking, tuple(outputs), inputs, scalars, change, self._ghosts, checked
+        )
 
     def start(self) -> Stencil:
         start = substitute([self.problem.start], {symbol(name): field for name, field in self._fields.items()})

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 
 from bigdp.engine.stepping.workload import STATE
 from bigdp.expr.graph import Expr, greatest, substitute
@@ -34,7 +34,7 @@ class Assembler:
         self._stencils, self._updates, self._walls = stencils, updates, walls
         self._floor, self._rounds = floor, rounds
         self._held = cache(Wall.held)
-        self._stencil = cache(stencils.make)
+        self._stencil = cache(partial(stencils.make, checked=False))  # a NaN is carried on to the end of the round
         self._postprocessed = cache(self._with_postprocess)
 
     def operations(self, order: Sequence[Turn]) -> list[Operation]:

@@ -1,7 +1,8 @@
 """The semi-Lagrangian update of axes that share an input: the best value over the corners of the inputs' set.
 
 Boxes and finite sets make the Hamiltonian piecewise linear, with one piece for each corner. At a corner the axes share
-nothing, so the value is shifted along each in turn. The players then choose among the corners' results.
+nothing, so the value is shifted along each in turn. The players then choose among the corners' results. A ball takes
+the corners of a polytope around it.
 """
 
 from collections import defaultdict
@@ -13,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from bigdp.expr.graph import SLOPE_NAMES, ZERO, Expr, greatest, least, make, symbol, total, walk
+from bigdp.expr.graph import ONE, SLOPE_NAMES, ZERO, Expr, greatest, least, make, symbol, total, walk
 from bigdp.expr.linear import Terms, linear_terms
 from bigdp.kernels.symbols import CENTRE, VALUE
+from bigdp.methods.reachability.split.balls import Polytope, norm_entries, polytope_for
 from bigdp.methods.reachability.split.limiter import Limits
 from bigdp.methods.reachability.split.shift import ShiftUpdate, by_sign
 from bigdp.methods.reachability.split.substep import BEFORE, Substep
@@ -44,28 +46,40 @@ class Corner:
     def corners(self) -> Iterator["Corner"]:
         yield self
 
+    def may_favour(self, sign: int) -> bool:
+        return False
+
 
 @dataclass(frozen=True)
 class Contest:
-    """The greatest of its options where `leaning` is positive, and else the least."""
+    """The greatest of its options where `leaning` is positive, and else the least.
+
+    With a `polytope`, they are its centre and corners, and the choice is over the ball inside it.
+    """
 
     options: tuple["Corner | Contest", ...]
     leaning: Expr
     sign: int  # of the leaning, if that is the same everywhere; else 0
+    polytope: Polytope | None = None
 
     def corners(self) -> Iterator[Corner]:
         return (corner for option in self.options for corner in option.corners())
 
+    def may_favour(self, sign: int) -> bool:
+        """Whether any choice in it may be of the greatest, for a sign of 1, or of the least, for -1."""
+        return self.sign != -sign or any(option.may_favour(sign) for option in self.options)
+
 
 class CornerUpdate:
-    """Several axes that share inputs from boxes or finite sets."""
+    """Several axes that share inputs from boxes, finite sets or a ball."""
 
     method = "semi-Lagrangian"
     is_transport = True
 
     def __init__(self, choice: Corner | Contest) -> None:
         self._choice = choice
-        self.movers = tuple(shift for corner in choice.corners() for shift in corner.shifts)
+        self.corners = tuple(choice.corners())
+        self.movers = tuple(shift for corner in self.corners for shift in corner.shifts)
         self.axes = tuple(sorted({shift.axis for shift in self.movers}))
         self.work = len(self.movers)
 
@@ -73,6 +87,7 @@ class CornerUpdate:
         """`reaches` has the most cells that each of the `movers` goes."""
         if limits.is_endless:
             limits = replace(limits, bends=_WARY_BENDS)
+        limits = replace(limits, is_chosen=self._choice.may_favour(limits.control_sign))
         chains = _Chains(limits, reaches, is_reversed)
         chains.add(chains.best(self._choice))
         return chains.substeps
@@ -95,6 +110,8 @@ class _Chains:
         """The substep that gives the choice's value. Those that it reads have been added."""
         if isinstance(choice, Corner):
             return self._shifted(choice)
+        if choice.polytope:
+            return self._best_in_ball(choice, choice.polytope)
         best = self.best(choice.options[0])
         for option in choice.options[1:]:
             other = self.best(option)
@@ -103,6 +120,13 @@ class _Chains:
             value = by_sign(choice.leaning, choice.sign, greatest(*rivals), least(*rivals))
             best = Substep(value, {**other.sources, name: self.add(best)}, other.axes, other.trend)
         return best
+
+    def _best_in_ball(self, choice: Contest, polytope: Polytope) -> Substep:
+        ends = map(self.best, choice.options)
+        sources = {f"corner{k}": BEFORE if end.value is CENTRE else self.add(end) for k, end in enumerate(ends)}
+        centre, *corners = map(symbol, sources)
+        sign = by_sign(choice.leaning, choice.sign, ONE, -ONE)
+        return Substep(centre + polytope.best_gain([(corner - centre) * sign for corner in corners]) * sign, sources)
 
     def _shifted(self, corner: Corner) -> Substep:
         """A shift of over two cells is made in parts, which take turns with the other axes.
@@ -123,27 +147,28 @@ class _Chains:
 
 
 def corners_of(terms: Terms, grid: Grid, has_walls: bool, room: int = _MOST_CORNERS) -> Corner | Contest | None:
-    """None unless the terms that hold several slopes are piecewise linear in them, with at most `room` pieces."""
+    """None unless the terms that hold several slopes are balls or piecewise linear, with at most `room` corners."""
     atom = next((atom for atom in terms if len(axes_in(atom)) > 1), None)
     if atom is None:
         axes = sorted(set().union(*map(axes_in, terms)))
         own = ({x: weight for x, weight in terms.items() if axes_in(x) == {axis}} for axis in axes)
         shifts = (ShiftUpdate(part, axis, grid) for part, axis in zip(own, axes))
         return Corner(tuple(choosers_last([shift for shift in shifts if shift.rates != (ZERO,)], lambda shift: True)))
-    if atom.op not in PIECEWISE:
+    polytope = polytope_for(atom)
+    if atom.op not in PIECEWISE and not polytope:
         return None
     weight = terms[atom]
     leaning = -weight if atom.op == "min" else weight
     others = total(own * other for other, own in terms.items() if other is not atom)
     options = []
-    for piece in _pieces(atom, has_walls, may_stand=others is ZERO):
+    for piece in polytope.pieces(norm_entries(atom)) if polytope else _pieces(atom, has_walls, others is ZERO):
         rest = linear_terms(others + weight * piece, SLOPE_NAMES)
         option = corners_of(rest, grid, has_walls, room) if room > 0 else None
         if option is None:
             return None
         options.append(option)
         room -= sum(1 for _ in option.corners())
-    return Contest(tuple(options), leaning, sign_of(leaning, grid))
+    return Contest(tuple(options), leaning, sign_of(leaning, grid), polytope)
 
 
 def _pieces(atom: Expr, has_walls: bool, may_stand: bool) -> list[Expr]:

@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from bigdp.expr.graph import ZERO, Expr, greatest, least, make, norm, select, substitute, summands, symbol, total
+from bigdp.expr.graph import SLOPE_NAMES, ZERO, Expr, greatest, least, make, norm, select, substitute, symbol, total
 from bigdp.expr.linear import Terms, linear_terms
 from bigdp.kernels.symbols import CENTRE, VALUE, tap
 from bigdp.kernels.tables import SPAN
+from bigdp.methods.reachability.split.balls import norm_entries
 from bigdp.methods.reachability.split.limiter import Limits, limited
 from bigdp.methods.reachability.split.substep import BEFORE, Substep
 from bigdp.methods.reachability.stencils import within_neighbours
@@ -74,7 +75,7 @@ class CoupledUpdate:
         self.axes, self._grid, self.is_transport = axes, grid, is_transport
         self.rates = tuple(speeds[axis] for axis in axes)
         drifts = {atom: weight for atom, weight in terms.items() if atom.op == "symbol"}
-        balls = [_as_ball(atom, weight, axes, grid) for atom, weight in terms.items() if atom not in drifts]
+        balls = [as_ball(atom, weight, grid) for atom, weight in terms.items() if atom not in drifts]
         if is_transport and None not in balls:
             self.method = "upwind"
             self._balls = [ball for ball in balls if ball is not None]
@@ -143,21 +144,15 @@ def _damped_sides(axis: int) -> tuple[Expr, Expr]:
     return left, rises[2] - limited(third + after * (1 / 6), own, after)
 
 
-def _as_ball(atom: Expr, weight: Expr, axes: tuple[int, ...], grid: Grid) -> _Ball | None:
+def as_ball(atom: Expr, weight: Expr, grid: Grid) -> _Ball | None:
     """None unless the term is a norm of scaled slopes, each of another axis, with a weight of one sign."""
-    if atom.op == "abs":
-        entries = [atom.args[0]]
-    elif atom.op == "sqrt" and all(x.op == "mul" and x.args[0] is x.args[1] for x in summands(atom.args[0])):
-        entries = [square.args[0] for square in summands(atom.args[0])]
-    else:
-        return None
-    slopes = {symbol(f"p{axis}"): axis for axis in axes}
+    slopes = {symbol(f"p{axis}"): axis for axis in range(grid.ndim)}
     scales: dict[int, Expr] = {}
-    for entry in entries:
-        terms = linear_terms(entry, {slope.value for slope in slopes})
+    for entry in norm_entries(atom):
+        terms = linear_terms(entry, SLOPE_NAMES)
         slope = next(iter(terms), ZERO)
         if len(terms) != 1 or slope not in slopes or slopes[slope] in scales:
             return None
         scales[slopes[slope]] = terms[slope] / grid.spacing[slopes[slope]]
     sign = sign_of(weight, grid)
-    return _Ball(weight, sign, scales) if sign else None
+    return _Ball(weight, sign, scales) if sign and scales else None

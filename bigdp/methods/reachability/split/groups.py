@@ -13,11 +13,13 @@ from bigdp.expr.linear import Terms, linear_terms
 from bigdp.game.game import Game
 from bigdp.kernels.symbols import CENTRE, VALUE
 from bigdp.kernels.tables import SPAN
+from bigdp.methods.reachability.split.balls import polytope_for
 from bigdp.methods.reachability.split.corners import PIECEWISE, CornerUpdate, axes_in, corners_of
-from bigdp.methods.reachability.split.coupled import CoupledUpdate
+from bigdp.methods.reachability.split.coupled import CoupledUpdate, as_ball
 from bigdp.methods.reachability.split.limiter import Limits
 from bigdp.methods.reachability.split.shift import ShiftUpdate
 from bigdp.methods.reachability.split.substep import Substep
+from bigdp.methods.reachability.split.switches import with_switches_derived
 from bigdp.methods.reachability.split.turns import choosers_last
 from bigdp.model.grid import Grid
 
@@ -46,7 +48,7 @@ class Splitting:
 
 def split_hamiltonian(game: Game, grid: Grid, has_walls: bool = False) -> Splitting:
     """An axis on which nothing moves is in no group."""
-    terms = linear_terms(game.hamiltonian, SLOPE_NAMES)
+    terms = linear_terms(with_switches_derived(game), SLOPE_NAMES)
     remainder = terms.pop(ONE, ZERO)
     groups = choosers_last(list(_groups(terms, game, grid, has_walls)), _has_choice)
     return Splitting(tuple(groups), remainder)
@@ -59,7 +61,7 @@ def _has_choice(group: Group) -> bool:
 def _groups(terms: Terms, game: Game, grid: Grid, has_walls: bool) -> Iterator[Group]:
     for atoms in sorted(linked(terms, axes_in), key=lambda atoms: min(axes_in(total(atoms)))):
         own = {atom: weight for atom, weight in terms.items() if atom in atoms}
-        for bundle in _bundles(own):
+        for bundle in _bundles(own, grid):
             if _is_transport(bundle) and (corners := corners_of(bundle, grid, has_walls)):
                 yield CornerUpdate(corners)
                 yield from _groups({atom: own[atom] for atom in own if atom not in bundle}, game, grid, has_walls)
@@ -72,12 +74,16 @@ def _groups(terms: Terms, game: Game, grid: Grid, has_walls: bool) -> Iterator[G
                 yield CoupledUpdate(own, axes, game.speeds, grid, is_transport)
 
 
-def _bundles(terms: Terms) -> Iterator[Terms]:
+def _bundles(terms: Terms, grid: Grid) -> Iterator[Terms]:
     """The terms that might take a corner update together, best first: those of two shared inputs, or else of one, with
-    all that move one of their axes alone. More inputs would multiply the corners, so they take turns."""
+    all that move one of their axes alone. More inputs would multiply the corners, so they take turns.
+
+    A ball goes by itself, and only if it has no upwind flux, which is cheaper.
+    """
     shared = [atom for atom in terms if len(axes_in(atom)) > 1 and atom.op in PIECEWISE]
     pairs = (pair for pair in combinations(shared, 2) if axes_in(pair[0]) & axes_in(pair[1]))
-    for atoms in (*pairs, *combinations(shared, 1)):
+    balls = [x for x in terms if len(axes_in(x)) > 1 and polytope_for(x) and not as_ball(x, terms[x], grid)]
+    for atoms in (*pairs, *combinations([*shared, *balls], 1)):
         alone = [{axis} for atom in atoms for axis in axes_in(atom)]
         yield {atom: weight for atom, weight in terms.items() if atom in atoms or axes_in(atom) in alone}
 

@@ -1,9 +1,10 @@
 """The limits on interpolation, which keep it from overshooting at a kink or a jump."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bigdp.expr.graph import FALSE, Expr, Operand, greatest, least
+from bigdp.expr.graph import FALSE, Expr, Operand, greatest, least, node, select
 
 
 def limited(half_bend: Expr, own: Expr, next_one: Expr, convex: float = 1, concave: float = 1) -> Expr:
@@ -12,9 +13,8 @@ def limited(half_bend: Expr, own: Expr, next_one: Expr, convex: float = 1, conca
     It is no larger than either of those, times the factor for its sign, and zero if they differ in sign. With factors
     of 1, that is the monotonised central limiter.
     """
-    highest = greatest(least(own, next_one), 0) * convex
-    lowest = least(greatest(own, next_one), 0) * concave
-    return greatest(least(half_bend, highest), lowest)
+    factor = select(own > 0, convex, concave)
+    return node("minmod", (own * factor, next_one * factor, half_bend))
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,15 @@ class Limits:
     is_endless: bool = False  # whether the solve goes on until its front stops, as a march does
     may_dip: Expr = FALSE  # where an input of one axis may take the cubic's best value between nodes
     height: float = math.inf  # of the target's positive side, if its negative side may outgrow that
+    is_chosen: bool = False  # whether the shift is part of a corner that the control may choose
     bends: tuple[float, float] = (1, 1)  # the factors for `limited`
+
+    def no_better_than(self, rises: Sequence[Expr], change: Expr) -> Expr:
+        """A change from a node, but no better for the control than none, or than the best of the rises to some others.
+
+        A cubic goes a little past its nodes. The control would pick that at every step, and win what it cannot.
+        """
+        return greatest(least(*rises, 0), change) if self.control_sign < 0 else least(greatest(*rises, 0), change)
 
     def levelled(self, change: Expr, own: Expr, cells: Operand = 1) -> Expr:
         """The change over a move of that many cells, from a node whose value is `own`, with a cliff cut short.

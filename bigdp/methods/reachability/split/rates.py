@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from bigdp.expr.graph import TIME, Expr, maximum
 from bigdp.methods.reachability.rate_bound import RateBound
+from bigdp.methods.reachability.split.corners import CornerUpdate
 from bigdp.methods.reachability.split.coupled import CoupledUpdate
 from bigdp.methods.reachability.split.groups import Group
 from bigdp.methods.reachability.split.shift import ShiftUpdate
@@ -77,21 +78,19 @@ class Rates:
     def _updates_per_second(self, group: Group) -> float:
         """The fewest that a group needs. An update moves one cell at most, unless it holds inputs at a corner.
 
-        Then an axis may move two cells where it is far from the fields' edges. A stiff axis, on which no field
-        depends, may move a whole stride, while the next fastest moves half a cell.
+        Then an axis may move two cells, so long as no corner crosses more than one cell of a set's edge. A stiff axis,
+        on which no field depends, may move a whole stride, while the next fastest moves half a cell.
         """
         by_axis = {axis: max(self._cells[one] for one in group.movers if axis in one.axes) for axis in group.axes}
         fastest = max(by_axis.values())
-        if len(group.movers) == 1 or self._bounds[group.movers[0]].timed:
+        if not isinstance(group, CornerUpdate) or self._bounds[group.movers[0]].timed:
             return fastest
-        needed = max(rate / self._strides.most_cells(axis) for axis, rate in by_axis.items())
-        for mover in sorted(group.movers, key=self._cells.__getitem__, reverse=True):
-            cells, others = self._cells[mover], [rate for axis, rate in by_axis.items() if axis not in mover.axes]
-            if cells > needed:
-                own = max(cells / 2, self._bound(self._strides.near_edges(mover.cells_per_second)).over(*self._first))
-                if self._strides.watched.isdisjoint(mover.axes):
-                    own = min(own, 2 * max(others, default=cells))
-                needed = max(needed, own)
+        crossing, needed = self._strides.crossing_rate(group.corners), 0.0
+        for axis, cells in by_axis.items():
+            own = max(cells / 2, min(cells, crossing))
+            if axis not in self._strides.watched:
+                own = min(own, 2 * max((rate for other, rate in by_axis.items() if other != axis), default=cells))
+            needed = max(needed, own, cells / self._strides.most_cells(axis))
         return needed if fastest >= _LONG_SHIFT_WORK * needed else fastest
 
     def _steps_per_second(self, rates: Sequence[float], at_least: float) -> float:

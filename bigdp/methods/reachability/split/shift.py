@@ -17,6 +17,7 @@ from bigdp.expr.graph import (
     make,
     maximum,
     minimum,
+    node,
     node_number,
     select,
     substitute,
@@ -24,9 +25,8 @@ from bigdp.expr.graph import (
     total,
 )
 from bigdp.expr.linear import Terms, linear_terms
-from bigdp.kernels.symbols import CENTRE, tap
-from bigdp.kernels.tables import SPAN
-from bigdp.methods.reachability.operations import ZERO_SCALAR
+from bigdp.kernels.symbols import CENTRE, RARELY, tap
+from bigdp.kernels.tables import SPAN, tabulated_apart
 from bigdp.methods.reachability.split.limiter import Limits, limited
 from bigdp.methods.reachability.split.substep import Substep
 from bigdp.model.extremes import sign_of
@@ -79,7 +79,8 @@ class ShiftUpdate:
 
         There, the rates are taken where the other axes will be after `SPAN` at the speeds `leads`.
         """
-        line, moving = _Line(self.axis, reach, limits), [x for x in zip(self.rates, self._signs) if x[0] is not ZERO]
+        line = _Line(self.axis, reach, limits, is_held=limits.is_chosen and len(self.rates) == 1)
+        moving = [x for x in zip(self.rates, self._signs) if x[0] is not ZERO]
         moves = [
             (self._cells(rate) if leads is None else self._led_cells(rate, sign, share, reach, leads), sign)
             for rate, sign in moving
@@ -88,11 +89,10 @@ class ShiftUpdate:
             return line.value(*moves[0]) if moves else CENTRE
         lowest, highest = self._best_changes([line.change(*move) for move in moves])
         passed = line.passed(*moves[0]) if len(moves) == 1 else line.passed(ONE, 1) + line.passed(ONE, -1)
-        # A cubic goes a little past its nodes. The control would pick that at every step, and win what it cannot.
         if limits.control_sign < 0:
-            lowest = select(limits.may_dip, lowest, greatest(least(*passed, 0), lowest))
+            lowest = select(limits.may_dip, lowest, limits.no_better_than(passed, lowest))
         else:
-            highest = least(greatest(*passed, 0), highest)
+            highest = limits.no_better_than(passed, highest)
         return CENTRE + by_sign(self._width, sign_of(self._width, self._grid), lowest, highest)
 
     def _best_changes(self, ends: list[Expr]) -> tuple[Expr, Expr]:
@@ -138,6 +138,7 @@ class _Line:
     axis: int
     reach: int
     limits: Limits
+    is_held: bool  # whether a move ends no better for the control than both nodes around it
 
     def value(self, cells: Expr, sign: int) -> Expr:
         """That of the limited cubic through the four nodes around the end of a move."""
@@ -155,20 +156,22 @@ class _Line:
 
     def _last_node_and_change(self, cells: Expr, sign: int) -> tuple[Expr, Expr]:
         """The value at the last node that a move reaches, and the change from there to its end."""
-        cells += ZERO_SCALAR  # so that it is one table: its sign and weights are quicker worked out than looked up
+        cells = tabulated_apart(cells)  # its sign and weights are quicker worked out than looked up
         near, share = CENTRE, abs(cells)
         if self.reach == 1:
             rise = by_sign(cells, sign, self._rise(1), self._rise(-1))
             own_bend, next_bend = self._rise(1) + self._rise(-1), by_sign(cells, sign, self._bend(1), self._bend(-1))
         else:
             ahead = [by_sign(cells, sign, tap(self.axis, k), tap(self.axis, -k)) for k in range(-1, 4)]
-            back, near, next_one, beyond = (select(share > 1, far, close) for close, far in pairwise(ahead))
-            rise, share = next_one - near, select(share > 1, share - 1, share)
+            is_long = node(RARELY, (share > 1,))
+            back, near, next_one, beyond = (select(is_long, far, close) for close, far in pairwise(ahead))
+            rise, share = next_one - near, select(is_long, share - 1, share)
             own_bend, next_bend = rise + (back - near), beyond - next_one - rise
         next_weight = share * (1 / 6) + 1 / 6
         estimate = own_bend * (0.5 - next_weight) + next_bend * next_weight
         half_bend = limited(estimate, own_bend, next_bend, *self.limits.bends)
-        return near, self.limits.levelled(rise - half_bend * (1 - share), near) * share
+        change = self.limits.levelled(rise - half_bend * (1 - share), near) * share
+        return near, self.limits.no_better_than([rise], change) if self.is_held else change
 
     def _rise(self, offset: int) -> Expr:
         return tap(self.axis, offset) - CENTRE

@@ -96,7 +96,7 @@ class SplitStep:
         repeatable = only_bounds(problem.postprocess) and not has_rule and not problem.settings.arrival
         are_sets = repeatable and problem.sign_is_reachability and not axes_of(problem.postprocess)
         rates = [(mover.axes, rate) for group in self._groups for mover in group.movers for rate in mover.rates]
-        strides = Strides(problem.grid, rates, watched, fields if are_sets else None)
+        strides = Strides(problem.grid, rates, watched, self._walls if are_sets else ())
         first_end = next((time for time in problem.times if time > 0), 0.0)
         return Rates(self._groups, strides, repeatable, (0.0, problem.settings.time_sign * first_end), self._copies)
 

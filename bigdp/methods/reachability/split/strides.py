@@ -1,33 +1,38 @@
 """How far an axis may move before the other axes, and the fields, must see where it is."""
 
 import math
-from collections.abc import Sequence
-from functools import cache, cached_property
+from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 
-from bigdp.expr.graph import TIME, Expr, axes_of, coordinate, maximum, minimum, substitute, walk
+from bigdp.expr.evaluate import evaluate
+from bigdp.expr.graph import TIME, ZERO, Expr, axes_of, coordinate, maximum, minimum, node_number, substitute, walk
+from bigdp.expr.intervals import enclose
 from bigdp.fields.field import Field, Formula
-from bigdp.fields.lines import FEW_NODES
+from bigdp.fields.lines import FEW_NODES, neighbours
+from bigdp.methods.reachability.split.corners import Corner
+from bigdp.methods.reachability.split.walls import Wall
+from bigdp.model.extremes import grid_ranges
 from bigdp.model.grid import Grid
 from bigdp.model.nodes import node_count
 
 _SHARE_OF_AXIS, _SHARE_OF_CIRCLE, _SHARE_OF_WAVE = 1 / 3, 1 / 8, 1 / 4
 _EDGE_MARGIN = 2  # cells, since that is how long a move towards the edge may be
+_MOST_NODES = 2**22  # of a formula whose edge is sought
 
 
 class Strides:
     """The limits on moves along each axis.
 
     `rates` has the rates of each set of axes that move together. The postprocess depends on the `watched` axes. It
-    matters to the set only near the edges of the fields `sets`, or everywhere if those are None.
+    matters to the set only near the edges of the `walls`, or everywhere if there are none.
     """
 
     def __init__(
-        self, grid: Grid, rates: Sequence[tuple[tuple[int, ...], Expr]], watched: frozenset[int],
-        sets: Sequence[Field] | None,
-    ) -> None:  # fmt: skip
-        self.grid, self._rates, self.watched, self._sets = grid, rates, watched, sets
+        self, grid: Grid, rates: Sequence[tuple[tuple[int, ...], Expr]], watched: frozenset[int], walls: Sequence[Wall]
+    ) -> None:
+        self.grid, self._rates, self.watched, self._walls = grid, rates, watched, walls
         self.most_cells = cache(self._most_cells)
 
     def _most_cells(self, axis: int) -> float:
@@ -42,13 +47,14 @@ class Strides:
         share = _SHARE_OF_CIRCLE if grid.wraps[axis] else _SHARE_OF_AXIS
         return max(1, min([grid.shape[axis] * share, *(_wavelength(part, axis) * _SHARE_OF_WAVE for part in parts)]))
 
-    def near_edges(self, rate: Expr) -> Expr:
-        """An expression whose greatest value is the rate's near the edge of a set, where a long move could jump it."""
-        return rate if not self._sets else maximum(*(substitute([rate], box)[0] for box in self._edge_boxes))
+    def crossing_rate(self, corners: Sequence[Corner]) -> float:
+        """The most cells per unit time at which any of the corners crosses the edge of a set; infinity if not known.
 
-    @cached_property
-    def _edge_boxes(self) -> list[dict[Expr, Expr]]:
-        return [_edge_box(field) for field in self._sets or ()]
+        A move along an edge may be long, but one towards it could jump the set.
+        """
+        if not self._walls or not all(_has_known_edge(wall.field) for wall in self._walls):
+            return math.inf
+        return float(np.max([0, *(rate for wall in self._walls for rate in _crossing_rates(wall, corners))]))
 
 
 def _wavelength(part: Field, axis: int) -> float:
@@ -58,22 +64,47 @@ def _wavelength(part: Field, axis: int) -> float:
     return float(2 * math.pi * rises / bends) if 0 < bends < math.inf else math.inf
 
 
-def _edge_box(field: Field) -> dict[Expr, Expr]:
-    """The coordinates, each held within a box that has all of the field's edge. Those left out are not held."""
-    if field.moves or (field.expression is not None and field.size > 8 * FEW_NODES):
-        return {}
-    grid = field.grid
-    sides = {axis: np.zeros((2, grid.shape[axis]), bool) for axis in field.axes}  # layers with a node in, and one out
-    for box in field.boxes():
-        is_inside = field.read(box) <= 0
-        for axis in field.axes:
-            others = tuple(other for other in range(grid.ndim) if other != axis)
-            sides[axis][:, box[axis]] |= [is_inside.any(axis=others), ~is_inside.all(axis=others)]
-    held = {}
-    for axis, layers in sides.items():
-        first, last = layers.argmax(axis=1).max(), grid.shape[axis] - 1 - layers[:, ::-1].argmax(axis=1).max()
-        ends = np.array([first - _EDGE_MARGIN, last + _EDGE_MARGIN])
-        if not grid.wraps[axis] or (ends == ends % grid.shape[axis]).all():
-            low, high = grid.coordinates(axis, ends)
-            held[coordinate(axis)] = minimum(maximum(coordinate(axis), low), high)
-    return held
+def _has_known_edge(field: Field) -> bool:
+    has_inner_nodes = all(field.shape[axis] > 2 for axis in field.axes)
+    return has_inner_nodes and not field.moves and (field.expression is None or field.size <= _MOST_NODES)
+
+
+def _crossing_rates(wall: Wall, corners: Sequence[Corner]) -> Iterator[float]:
+    """The fastest in each of some parts of its edge. Interpolation reaches across a wall that is thin from any move of
+    over a cell, so there each axis counts by itself."""
+    field = wall.field
+    ranges = [_cell_rates(corner, axis, field) for corner in corners for axis in field.axes]
+    for nodes, normals in _near_edge(field):
+        ends = evaluate([end for own in ranges for end in own], field.grid.node_inputs(dict(zip(field.axes, nodes))))
+        rates = np.reshape(np.broadcast_arrays(*ends, nodes[0])[:-1], (len(corners), len(nodes), 2, -1))
+        if not wall.may_be_thin:
+            across = rates * normals[:, None]
+            rates = np.array([across.min(axis=2), across.max(axis=2)]).sum(axis=2)
+        yield np.nan_to_num(abs(rates), nan=math.inf).max()
+
+
+def _cell_rates(corner: Corner, axis: int, field: Field) -> tuple[Expr, Expr]:
+    """The least and the greatest along an axis, over all the axes that a field does not depend on."""
+    grid, known = field.grid, grid_ranges(field.grid)
+    others = [
+        name(other) for other in range(grid.ndim) if other not in field.axes for name in (coordinate, node_number)
+    ]
+    rates = [rate / grid.spacing[axis] for shift in corner.shifts if shift.axis == axis for rate in shift.rates]
+    lows, highs = zip(*(enclose(rate, {name: known[name.value] for name in others}) for rate in rates or [ZERO]))
+    return minimum(*lows), maximum(*highs)
+
+
+def _near_edge(field: Field) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of the inner nodes near a set's edge, and the normal at each, with a row for each of the field's axes.
+
+    A normal's entries sum to 1 in size, so that no move of a cell on each axis crosses more than one cell of it.
+    """
+    for box in field.boxes() if field.axes else ():
+        values = field.read(box)
+        sides = (neighbours(field, box, values, axis, range(-1, 2)) for axis in field.axes)
+        slopes = np.array([after / 2 - before / 2 for before, _, after in sides])
+        steepness = abs(slopes).sum(axis=0)
+        is_near = abs(values) < _EDGE_MARGIN * steepness
+        if is_near.any():
+            nodes = np.argwhere(is_near) + [part.start for part in box]
+            yield nodes.T[list(field.axes)], slopes[:, is_near] / steepness[is_near]
