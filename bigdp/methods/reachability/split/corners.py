@@ -46,9 +46,6 @@ class Corner:
     def corners(self) -> Iterator["Corner"]:
         yield self
 
-    def may_favour(self, sign: int) -> bool:
-        return False
-
 
 @dataclass(frozen=True)
 class Contest:
@@ -64,10 +61,6 @@ class Contest:
 
     def corners(self) -> Iterator[Corner]:
         return (corner for option in self.options for corner in option.corners())
-
-    def may_favour(self, sign: int) -> bool:
-        """Whether any choice in it may be of the greatest, for a sign of 1, or of the least, for -1."""
-        return self.sign != -sign or any(option.may_favour(sign) for option in self.options)
 
 
 class CornerUpdate:
@@ -87,7 +80,6 @@ class CornerUpdate:
         """`reaches` has the most cells that each of the `movers` goes."""
         if limits.is_endless:
             limits = replace(limits, bends=_WARY_BENDS)
-        limits = replace(limits, is_chosen=self._choice.may_favour(limits.control_sign))
         chains = _Chains(limits, reaches, is_reversed)
         chains.add(chains.best(self._choice))
         return chains.substeps

@@ -1,7 +1,7 @@
 """The range of a tube's values. Its floor stops a cubic's dips, and ghosts that feed on themselves."""
 
 import math
-from collections.abc import Set
+from collections.abc import Container, Set
 
 from bigdp.expr.graph import Expr, coordinate, substitute
 from bigdp.fields.field import Field, Formula
@@ -12,10 +12,10 @@ _VALUES = frozenset({"stepped", "previous"})
 _LEAST_HEIGHT = 6  # cells, so that no plain slope of a coarse grid is taken for a jump
 
 
-def only_bounds(postprocess: Expr) -> bool:
-    """Whether it does no more than hold the value above or below fields, so that it may be applied at any time."""
-    if postprocess.op in ("min", "max"):
-        return all(map(only_bounds, postprocess.args))
+def only_bounds(postprocess: Expr, by: Container[str] = ("min", "max")) -> bool:
+    """Whether it does no more than hold the value below or above fields, so that it may be applied at any time."""
+    if postprocess.op in by:
+        return all(only_bounds(arg, by) for arg in postprocess.args)
     return postprocess.value == "stepped" or postprocess.symbols.isdisjoint(_VALUES)
 
 

@@ -24,9 +24,9 @@ class Limits:
     control_sign: int  # -1 if the control minimises, and 1 if it maximises
     has_walls: bool = False
     is_endless: bool = False  # whether the solve goes on until its front stops, as a march does
-    may_dip: Expr = FALSE  # where an input of one axis may take the cubic's best value between nodes
+    may_dip: Expr = FALSE  # where a minimiser may take the cubic's best value between nodes
+    is_opposed: bool = False  # whether an obstacle or the like pushes values back against the control
     height: float = math.inf  # of the target's positive side, if its negative side may outgrow that
-    is_chosen: bool = False  # whether the shift is part of a corner that the control may choose
     bends: tuple[float, float] = (1, 1)  # the factors for `limited`
 
     def no_better_than(self, rises: Sequence[Expr], change: Expr) -> Expr:
@@ -34,7 +34,9 @@ class Limits:
 
         A cubic goes a little past its nodes. The control would pick that at every step, and win what it cannot.
         """
-        return greatest(least(*rises, 0), change) if self.control_sign < 0 else least(greatest(*rises, 0), change)
+        if self.control_sign > 0:
+            return least(greatest(*rises, 0), change)
+        return select(self.may_dip, change, greatest(least(*rises, 0), change))
 
     def levelled(self, change: Expr, own: Expr, cells: Operand = 1) -> Expr:
         """The change over a move of that many cells, from a node whose value is `own`, with a cliff cut short.

@@ -79,7 +79,8 @@ class ShiftUpdate:
 
         There, the rates are taken where the other axes will be after `SPAN` at the speeds `leads`.
         """
-        line = _Line(self.axis, reach, limits, is_held=limits.is_chosen and len(self.rates) == 1)
+        # Nodes that are pushed back keep a valley between them bent, so it would sink a little at every step.
+        line = _Line(self.axis, reach, limits, is_held=limits.is_opposed and len(self.rates) == 1)
         moving = [x for x in zip(self.rates, self._signs) if x[0] is not ZERO]
         moves = [
             (self._cells(rate) if leads is None else self._led_cells(rate, sign, share, reach, leads), sign)
@@ -90,7 +91,7 @@ class ShiftUpdate:
         lowest, highest = self._best_changes([line.change(*move) for move in moves])
         passed = line.passed(*moves[0]) if len(moves) == 1 else line.passed(ONE, 1) + line.passed(ONE, -1)
         if limits.control_sign < 0:
-            lowest = select(limits.may_dip, lowest, limits.no_better_than(passed, lowest))
+            lowest = limits.no_better_than(passed, lowest)
         else:
             highest = limits.no_better_than(passed, highest)
         return CENTRE + by_sign(self._width, sign_of(self._width, self._grid), lowest, highest)

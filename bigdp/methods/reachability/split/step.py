@@ -79,7 +79,8 @@ class SplitStep:
         backwards = mirrored(forwards)
         orders = [[*_in_half(forwards, 0), *_in_half(backwards, 1)]] if self._is_pair else [forwards, backwards]
         floor, settings = -math.inf, problem.settings
-        limits = Limits(settings.control_sign, "wall" in settings.edges, self._is_march, problem.may_dip)
+        is_opposed = not only_bounds(problem.postprocess, ["min" if settings.control_sign < 0 else "max"])
+        limits = Limits(settings.control_sign, "wall" in settings.edges, self._is_march, problem.may_dip, is_opposed)
         if all(update.is_transport for update in updates):
             floor = floor_of(problem)
             limits = replace(limits, height=height_of(problem, floor))
