@@ -22,13 +22,20 @@ class Case:
     coarse: int | None = None
     finer: int = 2
     changes: tuple[str, ...] = ()  # to the config, for the error
+    rounds: int = 1  # in each of which every scheme is timed, so that a busy spell of the host slows all alike
 
 
-NEAR_CARS = ("grid.lower=[-1,-1,'-pi',-1,-1,'-pi']", "grid.upper=[1,1,'pi',1,1,'pi']", "system.separation=0.5")
+NEAR_CARS = (
+    "grid.lower=[-1,-1,'-pi',-1,-1,'-pi']",
+    "grid.upper=[1,1,'pi',1,1,'pi']",
+    "system.separation=0.5",
+    "problem.times=0.6",
+    "problem.edges=linear",
+)
 CASES = {
-    "air3d": Case(100, 33, 4),
-    "chase4d": Case(50, 17, 3),
-    "three_cars_relative6d": Case([17, 17, 12] * 2, 9, 2, (*NEAR_CARS, "problem.times=0.6", "problem.edges=linear")),
+    "air3d": Case(100, 33, 4, rounds=5),
+    "chase4d": Case(50, 17, 3, rounds=5),
+    "three_cars_relative6d": Case([17, 17, 12] * 2, 9, 2, NEAR_CARS, rounds=5),
     "planar_quadrotor6d": Case(13, 7, 2, ("problem.times=1",)),
     "f1tenth7d": Case([13, 11, 9, 9, 12, 9, 9]),
     "three_cars9d": Case([5, 5, 8] * 3),
@@ -116,7 +123,8 @@ def seconds(name: str, scheme: str) -> float:
 
 def measure(name: str, quick: bool) -> harness.Row:
     has_errors = CASES[name].coarse is not None and not quick
-    times = {scheme: seconds(name, scheme) for scheme in SCHEMES}
+    rounds = [[seconds(name, scheme) for scheme in SCHEMES] for _ in range(1 if quick else CASES[name].rounds)]
+    times = dict(zip(SCHEMES, np.median(rounds, axis=0).tolist()))
     return {
         "problem": name,
         "error: nodes an axis": CASES[name].coarse,

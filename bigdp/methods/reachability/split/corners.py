@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial, reduce
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from bigdp.methods.reachability.split.balls import Polytope, norm_entries, polyt
 from bigdp.methods.reachability.split.limiter import Limits
 from bigdp.methods.reachability.split.shift import ShiftUpdate, by_sign
 from bigdp.methods.reachability.split.substep import BEFORE, Substep
-from bigdp.methods.reachability.split.turns import choosers_last, mirrored, turns
+from bigdp.methods.reachability.split.turns import Turn, choosers_last, depends_on, mirrored, turns
 from bigdp.model.extremes import sign_of
 from bigdp.model.grid import Grid
 
@@ -126,9 +127,8 @@ class _Chains:
         Each takes its rate where the other axes are halfway through it. The mirror image of a step would not cancel
         the error of doing otherwise, since a player may choose another corner there, and gain from it at every step.
         """
-        counts = [-(-self._reaches[shift] // 2) for shift in corner.shifts]
         done, last = dict.fromkeys(corner.shifts, Fraction(0)), Substep(CENTRE)
-        for place, turn in enumerate(mirrored(turns(counts)) if self._is_reversed else turns(counts)):
+        for place, turn in enumerate(self._order(corner)):
             shift = corner.shifts[turn.group]
             others = [other for other in corner.shifts if other is not shift]
             leads = {x.axis: total(x.rates) * float((done[x] - turn.middle) / len(x.rates)) for x in others}
@@ -136,6 +136,13 @@ class _Chains:
             last = Substep(value, {VALUE: self.add(last) if place else BEFORE}, shift.axes, shift.trend)
             done[shift] = turn.end
         return last
+
+    def _order(self, corner: Corner) -> list[Turn]:
+        """Shifts that commute need no turns and no mirror image. The long ones go last, so that corners share more."""
+        counts = [-(-self._reaches[shift] // 2) for shift in corner.shifts]
+        if not any(depends_on(one, other) for one, other in permutations(corner.shifts, 2)):
+            return sorted(turns(counts), key=lambda turn: (counts[turn.group], turn.group))
+        return mirrored(turns(counts)) if self._is_reversed else turns(counts)
 
 
 def corners_of(terms: Terms, grid: Grid, has_walls: bool, room: int = _MOST_CORNERS) -> Corner | Contest | None:

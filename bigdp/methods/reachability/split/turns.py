@@ -29,16 +29,20 @@ class Turn:
         return self.end - self.start
 
 
+def depends_on(one: Update, other: Update) -> bool:
+    """Whether an update's rates depend on an axis that the other moves."""
+    return any(axis in other.axes for mover in one.movers for rate in mover.rates for axis in axes_of(rate))
+
+
 def choosers_last(updates: Sequence[Update], chooses: Callable[[Update], bool]) -> list[Update]:
     """The updates in the same order, but that one in which a player chooses follows those that depend on its axes.
 
     Between two of them, the player could show each a different state at every step. A car would then move along x
     with one heading and along y with another, faster than it can.
     """
-    seen = {one: {axis for mover in one.movers for rate in mover.rates for axis in axes_of(rate)} for one in updates}
 
     def steers(one: Update, other: Update) -> bool:
-        return chooses(one) and not seen[other].isdisjoint(one.axes)
+        return chooses(one) and depends_on(other, one)
 
     ordered: list[Update] = []
     while waiting := [one for one in updates if one not in ordered]:
