@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 from bigdp.expr.graph import (
@@ -108,20 +108,9 @@ class ShiftUpdate:
     def _led_cells(self, rate: Expr, sign: int, share: float, reach: int, leads: Mapping[int, Expr]) -> Expr:
         """How far the characteristic from a node goes, at the rate of halfway, within the reach."""
         speeds = {**leads, self.axis: rate * (share / 2)}
-        gain = total(self._slope(rate, axis) * speed for axis, speed in speeds.items() if axis in axes_of(rate))
+        gain = total(_slope(rate, self._grid, axis) * speed for axis, speed in speeds.items() if axis in axes_of(rate))
         cells = (rate + gain * SPAN) * (SPAN * (share / self._grid.spacing[self.axis]))
         return cells if gain is ZERO else least(reach * (sign >= 0), greatest(-reach * (sign <= 0), cells))
-
-    def _slope(self, rate: Expr, axis: int) -> Expr:
-        """A rate's derivative along an axis, by central differences. It is then finite, and exact for a linear term."""
-        grid, position = self._grid, coordinate(axis)
-
-        def own(atom: Expr) -> Expr:
-            ahead, behind = (at_neighbour(atom, grid, axis, side) for side in (1, -1))
-            return ONE if atom is position else (ahead - behind) * (0.5 / grid.spacing[axis])
-
-        terms = linear_terms(rate, {position.value, node_number(axis).value})
-        return total(weight * own(atom) for atom, weight in terms.items() if atom is not ONE)
 
     def _cells(self, rate: Expr) -> Expr:
         """How far the characteristic from a node goes. A rate that varies along the axis is taken halfway."""
@@ -130,6 +119,20 @@ class ShiftUpdate:
             ahead = select(rate > 0, *(at_neighbour(rate, self._grid, self.axis, side) for side in (1, -1)))
             rate = rate + (ahead - rate) * abs(rate) * (per_rate * 0.5)
         return rate * per_rate
+
+
+def _slope(rate: Expr, grid: Grid, axis: int) -> Expr:
+    """A rate's derivative along an axis, by central differences. It is then finite, and exact for a linear term."""
+    terms = linear_terms(rate, {coordinate(axis).value, node_number(axis).value})
+    return total(weight * _difference(atom, grid, axis) for atom, weight in terms.items() if atom is not ONE)
+
+
+@lru_cache(maxsize=64)  # every corner asks for the same few
+def _difference(atom: Expr, grid: Grid, axis: int) -> Expr:
+    if atom is coordinate(axis):
+        return ONE
+    ahead, behind = (at_neighbour(atom, grid, axis, side) for side in (1, -1))
+    return (ahead - behind) * (0.5 / grid.spacing[axis])
 
 
 @dataclass(frozen=True)
