@@ -148,6 +148,13 @@ def test_a_fast_stream_along_a_wall_wins_nothing_behind_it(tilt, thickness):
     assert values[(across((X, Y)) > thickness + 2 * CELL) & (np.hypot(X, Y) < 1)].max() < 0
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("outside", [np.inf, 1000 - abs(X)])
+def test_a_wall_is_seen_to_be_crossed_whatever_the_values_beside_it(outside):
+    stream, wall = Model(lambda t, x, u, d: (3 + 0.1 * u[0], 0.1 * u[0]), UNIT), np.where(abs(X) < 0.01, -0.1, outside)
+    assert plan(stream, PLANE, lambda x: 1 - x[1], obstacle=wall, times=1).steps >= 3.1 / CELL - 1e-6
+
+
 def test_corners_open_no_way_out_of_a_pen():
     pen, options = (lambda x: abs(np.hypot(x[0], x[1]) - 1) - 0.08), {"goal": "reach", "times": 30, "edges": "flat"}
     system = Model(lambda t, x, u, d: (u[0] + 0.3 * u[1], 0.6 * u[0] - u[1]), SQUARE)

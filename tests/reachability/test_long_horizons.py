@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hazard_cases import CELL, PLANE, UNIT, Model, X, Y, solve
+from hazard_cases import CELL, PLANE, UNIT, Model, X, Y, solve, solve_loudly
 
 import bigdp
 from bigdp import Box, Grid, shapes
@@ -86,3 +86,12 @@ def test_a_heading_listed_between_x_and_y_gives_no_extra_speed():
     values = solve(car, grid, shapes.ball([0, 0], 0.6, axes=[0, 2]), times=2.5).values[-1]
     straight = np.hypot(*np.meshgrid(grid.axes[0], grid.axes[2], indexing="ij")) - 0.6 - 2.5
     assert (values.min(axis=1) - straight)[abs(straight) < 0.3].min() > -0.02
+
+
+def test_values_do_not_sink_in_the_nook_between_an_obstacle_and_a_wall():
+    """The drift alone moves the position, but the control steers it, and would pick any dip between two nodes."""
+    mass = Model(lambda t, x, u, d: (x[2], x[3], 3 * u[0], 3 * u[1]), Box([-1, -1], [1, 1]))
+    grid = Grid([-2, -2, -1, -1], [2, 2, 1, 1], [41, 41, 9, 9])
+    options = {"obstacle": lambda x: abs(0.3 * x[0] + x[1]) - 0.08, "times": 10, "edges": {0: "wall", 1: "wall"}}
+    values = solve_loudly(mass, grid, lambda x: 1 - x[1], **options).values[-1]
+    assert values[0.3 * X + Y < 0].min() > 0.02

@@ -6,8 +6,8 @@ from functools import cache
 
 import numpy as np
 
-from bigdp.expr.evaluate import evaluate
-from bigdp.expr.graph import TIME, ZERO, Expr, axes_of, coordinate, maximum, minimum, node_number, substitute, walk
+from bigdp.expr.evaluate import Evaluator
+from bigdp.expr.graph import TIME, ZERO, Expr, axes_of, maximum, minimum, substitute, symbol, total, walk
 from bigdp.expr.intervals import enclose
 from bigdp.fields.field import Field, Formula
 from bigdp.fields.lines import FEW_NODES, neighbours
@@ -19,6 +19,7 @@ from bigdp.model.nodes import node_count
 
 _SHARE_OF_AXIS, _SHARE_OF_CIRCLE, _SHARE_OF_WAVE = 1 / 3, 1 / 8, 1 / 4
 _EDGE_MARGIN = 2  # cells, since that is how long a move towards the edge may be
+_HUGE = 1e30  # in place of infinity, which a field may hold
 _MOST_NODES = 2**22  # of a formula whose edge is sought
 
 
@@ -54,7 +55,7 @@ class Strides:
         """
         if not self._walls or not all(_has_known_edge(wall.field) for wall in self._walls):
             return math.inf
-        return float(np.max([0, *(rate for wall in self._walls for rate in _crossing_rates(wall, corners))]))
+        return float(max((rate for wall in self._walls for rate in _crossing_rates(wall, corners)), default=0))
 
 
 def _wavelength(part: Field, axis: int) -> float:
@@ -70,41 +71,46 @@ def _has_known_edge(field: Field) -> bool:
 
 
 def _crossing_rates(wall: Wall, corners: Sequence[Corner]) -> Iterator[float]:
-    """The fastest in each of some parts of its edge. Interpolation reaches across a wall that is thin from any move of
-    over a cell, so there each axis counts by itself."""
-    field = wall.field
-    ranges = [_cell_rates(corner, axis, field) for corner in corners for axis in field.axes]
-    for nodes, normals in _near_edge(field):
-        ends = evaluate([end for own in ranges for end in own], field.grid.node_inputs(dict(zip(field.axes, nodes))))
-        rates = np.reshape(np.broadcast_arrays(*ends, nodes[0])[:-1], (len(corners), len(nodes), 2, -1))
-        if not wall.may_be_thin:
-            across = rates * normals[:, None]
-            rates = np.array([across.min(axis=2), across.max(axis=2)]).sum(axis=2)
-        yield np.nan_to_num(abs(rates), nan=math.inf).max()
+    """The fastest in each of some parts of its edge."""
+    crossing = Evaluator([maximum(*(_crossing(wall, corner) for corner in corners))])
+    for inputs in _near_edge(wall.field):
+        yield np.nan_to_num(np.max(crossing(inputs)[0]), nan=math.inf)
+
+
+def _crossing(wall: Wall, corner: Corner) -> Expr:
+    """A bound on a corner's cells per unit time along the normal n0, n1, ...
+
+    Interpolation reaches across a thin wall from any move of over a cell, so there each axis counts by itself.
+    """
+    ranges = {symbol(f"n{axis}"): _cell_rates(corner, axis, wall.field) for axis in wall.field.axes}
+    if wall.may_be_thin:
+        return maximum(0, *(abs(end) for ends in ranges.values() for end in ends))
+    across = [(low * normal, high * normal) for normal, (low, high) in ranges.items()]
+    return maximum(total(maximum(*ends) for ends in across), -total(minimum(*ends) for ends in across))
 
 
 def _cell_rates(corner: Corner, axis: int, field: Field) -> tuple[Expr, Expr]:
     """The least and the greatest along an axis, over all the axes that a field does not depend on."""
     grid, known = field.grid, grid_ranges(field.grid)
-    others = [
-        name(other) for other in range(grid.ndim) if other not in field.axes for name in (coordinate, node_number)
-    ]
+    others = {symbol(name): ends for name, ends in known.items() if axes_of(symbol(name))[0] not in field.axes}
     rates = [rate / grid.spacing[axis] for shift in corner.shifts if shift.axis == axis for rate in shift.rates]
-    lows, highs = zip(*(enclose(rate, {name: known[name.value] for name in others}) for rate in rates or [ZERO]))
+    lows, highs = zip(*(enclose(rate, others) for rate in rates or [ZERO]))
     return minimum(*lows), maximum(*highs)
 
 
-def _near_edge(field: Field) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Batches of the inner nodes near a set's edge, and the normal at each, with a row for each of the field's axes.
+def _near_edge(field: Field) -> Iterator[dict[str, np.ndarray]]:
+    """Batches of the inner nodes near a set's edge, as their coordinates, node numbers and normals.
 
     A normal's entries sum to 1 in size, so that no move of a cell on each axis crosses more than one cell of it.
     """
-    for box in field.boxes() if field.axes else ():
-        values = field.read(box)
-        sides = (neighbours(field, box, values, axis, range(-1, 2)) for axis in field.axes)
-        slopes = np.array([after / 2 - before / 2 for before, _, after in sides])
-        steepness = abs(slopes).sum(axis=0)
-        is_near = abs(values) < _EDGE_MARGIN * steepness
-        if is_near.any():
-            nodes = np.argwhere(is_near) + [part.start for part in box]
-            yield nodes.T[list(field.axes)], slopes[:, is_near] / steepness[is_near]
+    for box in field.boxes():
+        values, slopes, is_beside = field.read(box).astype(float), {}, np.False_
+        for axis in field.axes:
+            before, _, after = neighbours(field, box, values, axis, range(-1, 2))
+            slopes[axis] = (after.clip(-_HUGE, _HUGE) - before.clip(-_HUGE, _HUGE)) / 2
+            is_beside = is_beside | ((before < 0) != (after < 0))
+        steepness = sum(map(abs, slopes.values()), np.zeros(values.shape))
+        near = np.nonzero((steepness > 0) & (is_beside | (abs(values) < _EDGE_MARGIN * steepness)))
+        if len(near[0]):
+            normals = {f"n{axis}": slope[near] / steepness[near] for axis, slope in slopes.items()}
+            yield normals | field.grid.node_inputs({axis: near[axis] + box[axis].start for axis in field.axes})
