@@ -1,4 +1,4 @@
-"""Whether the longest times from a sweeping scheme are true, or come from the scatter of its jumps.
+"""Whether the longest times are true, or come from the scatter of a sweep's jumps or of a long march's shifts.
 
 Scatter finds in the end any target that nothing shields from it, so a state with no path can get a long finite time.
 A true time falls by a second for each second along the optimal path, and such a one does not.
@@ -31,7 +31,9 @@ def warn_of_false_times(answer: Answer, problem: TracedProblem, spare_memory: in
     if not isinstance(problem, TracedTimeToReach) or not answer.mark.converged:
         return
     has_crept = answer.mark.details.get("front", {}).get("creeps")
-    can_scatter = problem.grid.ndim > 1 and problem.settings.scheme not in (EIKONAL, MARCH)
+    is_march = problem.settings.scheme == MARCH
+    is_brief = is_march and answer.mark.steps <= _CROSSINGS * max(problem.grid.shape)
+    can_scatter = problem.grid.ndim > 1 and problem.settings.scheme != EIKONAL and not is_brief
     if not (can_scatter or has_crept) or spare_memory < min(answer.header.chunking.grid_bytes, MAPPED_BYTES):
         return
     solved = Solved(answer, problem)
@@ -43,10 +45,10 @@ def warn_of_false_times(answer: Answer, problem: TracedProblem, spare_memory: in
     stalled = _stalled(policy, starts)
     if 2 * len(stalled) > len(starts):
         state = ", ".join(f"{name}={x:.4g}" for name, x in zip(problem.grid.names, stalled[0]))
+        remedy = "Set a horizon" if is_march else "Use scheme='march' with a target a few cells wide, or set a horizon"
         warn(
             f"The longest times are doubtful: paths that follow them make little progress, as from {state}. Scheme "
-            f"{problem.settings.scheme!r} gives finite times to some states that cannot reach the target. Use "
-            "scheme='march' with a target a few cells wide, or set a horizon."
+            f"{problem.settings.scheme!r} gives finite times to some states that cannot reach the target. {remedy}."
         )
 
 

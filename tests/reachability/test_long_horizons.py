@@ -95,3 +95,12 @@ def test_values_do_not_sink_in_the_nook_between_an_obstacle_and_a_wall():
     options = {"obstacle": lambda x: abs(0.3 * x[0] + x[1]) - 0.08, "times": 10, "edges": {0: "wall", 1: "wall"}}
     values = solve_loudly(mass, grid, lambda x: 1 - x[1], **options).values[-1]
     assert values[0.3 * X + Y < 0].min() > 0.02
+
+
+def test_a_march_that_creeps_off_a_slanted_strip_says_so():
+    problem = bigdp.TimeToReach(Model(lambda t, x, u, d: (u[0], 0.6 * u[0]), UNIT), PLANE, shapes.ball([0, 0], 0.5))
+    with pytest.warns(bigdp.BigdpWarning, match="longest times are doubtful.*Set a horizon"):
+        bigdp.solve(problem, progress=False)
+    problem.horizon = 5
+    cells_off_strip = (abs(0.6 * X - Y) / np.hypot(0.6, 1) - 0.5) / CELL
+    assert cells_off_strip[np.isfinite(bigdp.solve(problem, progress=False).values[:])].max() < 1
